@@ -1,7 +1,7 @@
 """Seconds and bytes to 84% on Fashion-MNIST sorted by label over 4 ranks, on slow links.
 
 Delay does not change the iterates. So the first command finds each method's steps on loopback, with
-the same three learning rates for all, and the second times its step on the slow links.
+the same four learning rates for all, and the second times its step on the slow links.
 
 torchrun --nproc-per-node 4 benchmarks/race.py steps
 python benchmarks/hosts.py --hosts 4 --delay 20 benchmarks/race.py seconds
@@ -20,7 +20,7 @@ from timing import in_turn, mlp
 
 import torchdec as td
 
-TARGET, STEPS, BATCH, RATES, LOOK_EVERY = 0.84, 800, 64, (0.003, 0.01, 0.03), 50
+TARGET, STEPS, BATCH, RATES, LOOK_EVERY = 0.84, 800, 64, (0.003, 0.01, 0.03, 0.1), 50
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("phase", choices=["steps", "seconds"])

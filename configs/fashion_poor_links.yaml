@@ -9,4 +9,5 @@ compare:
     - {label: PG-ExtraPush}
     - {label: 4 bits, compression: {name: quantize, bits: 4}}
     - {label: 10 local steps, local_steps: 10}
-    - {label: with round momentum, local_steps: 10, round_momentum: 0.8}
+    - {label: with round momentum, local_steps: 10, lr: 0.1, momentum: 0, round_momentum: 0.9, round_lr: 0.5}
+    - {label: DiLoCo, name: "../benchmarks/diloco.py:DiLoCo", local_steps: 10, lr: 0.1, momentum: 0}

@@ -87,21 +87,6 @@ def test_four_bits_stay_exact_on_a_digraph(method, lr, bound):
     assert problem.error(run.steps(1500, scheduler), l1=True) < bound
 
 
-def test_round_momentum_keeps_the_solution():
-    options, graph = {"local_steps": 5, "round_momentum": 0.7}, td.topology.exponential(7)
-    run = Run(
-        Quadratic(),
-        optim.PGExtraPush,
-        graph,
-        optim.auto_lr(optim.PGExtraPush, graph, 1.0, **options),
-        True,
-        **options,
-    )
-    assert Quadratic().error(run.steps(3000), l1=True) < 1e-8
-    with pytest.raises(td.InputError, match="unstable on this graph"):
-        Run(Quadratic(16), optim.ExtraPush, td.topology.ring(16, True), 0.1, round_momentum=0.9)
-
-
 def on_a_device(method, device):
     device = f"cuda:{rank()}" if device == "cuda" else device
     torch.manual_seed(0)

@@ -12,6 +12,7 @@ from ..topology import Topology
 from ..topology.varying import AnyTopology, is_reliable, rounds_of, union_of
 from .analysis import Analysis
 from .base import DecentralizedOptimizer
+from .coasting import Coasting
 from .momentum import fastest
 from .suitability import check_network
 
@@ -69,7 +70,7 @@ def auto_lr(
         limit /= 4
     if options.get("local_steps", 1) > 1 or options.get("compression") is not None:
         limit = min(limit, 1.0)
-    limit *= 1 - (options.get("round_momentum") or 0)
+    limit /= Coasting(options.get("round_momentum") or 0, options.get("round_lr")).gain
     return _MARGIN * limit * (1 - options.get("momentum", 0)) / curvature
 
 

@@ -1,6 +1,5 @@
 """The EXTRA family: one rule, on undirected and on directed graphs."""
 
-import itertools
 from dataclasses import dataclass
 from typing import Any, Literal, Unpack
 
@@ -16,6 +15,7 @@ from ...network import Network
 from ...topology.weights import square_matrix
 from ..analysis import Analysis
 from ..base import DecentralizedOptimizer
+from ..coasting import Coasting
 from ..links import PushSum
 from ..momentum import Loop
 from ..relay import Relay
@@ -30,27 +30,6 @@ from ..wire import Wire
 def theta_limit(graph: Analysis) -> float:
     """The largest θ at which the family is stable where the loss is flat."""
     return 1.0 if graph.symmetric else graph.limit(lambda theta, d: (d, theta * d), high=1.0)
-
-
-def _limit_with_round_momentum(graph: Analysis, beta: float) -> float:
-    """Where `x⁺ = (1 + β) z − β z_old`, `z = (1 − δ) x + y`, `y⁺ = y − θ δ x` turns unstable."""
-    delta = graph.decays
-
-    def settles(theta: float) -> bool:
-        own = 1 - delta
-        steps = np.zeros((len(delta), 3, 3), complex)  # of x, y and z_old
-        steps[:, 0, 0], steps[:, 0, 1], steps[:, 0, 2] = (1 + beta) * own, 1 + beta, -beta
-        steps[:, 1, 0], steps[:, 1, 1] = -theta * delta, 1
-        steps[:, 2, 0], steps[:, 2, 1] = own, 1
-        return bool(np.abs(np.linalg.eigvals(steps)).max(initial=0) < 1)
-
-    limit = max(itertools.takewhile(settles, np.geomspace(1e-4, 1, 60)), default=0.0)
-    if not limit:
-        raise InputError(
-            f"round_momentum={beta:g} is unstable on this graph. Use less, or a graph that mixes "
-            "faster, such as the exponential one."
-        )
-    return float(limit)
 
 
 @dataclass
@@ -75,6 +54,7 @@ class _Family(DecentralizedOptimizer[_Scratch]):
     scaled_with_lr = ("correction",)
     theta: float
     _round_momentum = 0.0
+    _round_lr: float | None = None
     _compressed = False
 
     def __init__(
@@ -85,21 +65,23 @@ class _Family(DecentralizedOptimizer[_Scratch]):
         *,
         theta: float | Literal["auto"] = "auto",
         round_momentum: float | None = None,
+        round_lr: float | None = None,
         **options: Unpack[Options],
     ) -> None:
         self._given_theta, self._compressed = theta, options.get("compression") is not None
         self._round_momentum = number_in("round_momentum", round_momentum or 0, 0, 1)
+        self._round_lr = round_lr
         super().__init__(params, network, lr, **options)
 
     def settings_for(self, graph: Analysis) -> dict[str, Any]:
         graph = graph.with_balance() if self._compressed else graph
-        limit = theta_limit(graph)
-        if self._round_momentum:
-            limit = _limit_with_round_momentum(graph, self._round_momentum)
+        coasting = self._coasting
+        limit = coasting.theta_limit(graph) if coasting.beta else theta_limit(graph)
         return {"theta": graph.setting("theta", self._given_theta, limit, 1)}
 
     def shared_options(self) -> dict[str, Any]:
-        return {"theta": str(self._given_theta), "round_momentum": self._round_momentum}
+        rounds = {"round_momentum": self._round_momentum, "round_lr": self._round_lr}
+        return {"theta": str(self._given_theta), **rounds}
 
     def make_scratch(self, rows: Rows, wire: Wire) -> _Scratch:
         if wire.compressed:
@@ -110,23 +92,19 @@ class _Family(DecentralizedOptimizer[_Scratch]):
     def update(self, rows: Rows, gradient: Tensor) -> None:
         y, link = rows.state("correction"), self.scratch.link
         wire = self.scratch.wire
+        old = y.clone() if self._round_momentum and wire.due else None
         move = self._correct(rows, y) if wire.due else y
         scale = None if isinstance(link, Relay) else link.scale
         x = rows.read_plus(move, scale)
         if self.traits.uses_gradient:
             rows.descend(x, gradient, scale)
         rows.commit(scale)
-        if self._round_momentum and wire.due:
-            self._coast(rows, x)
+        if old is not None:
+            self._coasting.coast(rows, x, move - old, scale, first=not wire.round)
 
-    def _coast(self, rows: Rows, z: Tensor) -> None:
-        """`x = z + β (z − z_old)`, where z is the iterate as a round leaves it."""
-        old = rows.state("last_round")
-        change = z - old
-        old.copy_(z)
-        if self.scratch.wire.round:
-            z.add_(change, alpha=self._round_momentum)
-            rows.commit(np.zeros(rows.count))  # a prox of step 0 keeps only the constraints
+    @property
+    def _coasting(self) -> Coasting:
+        return Coasting(self._round_momentum, self._round_lr)
 
     def repair(self, rows: Rows, survivors: Survivors) -> None:
         survivors.centre(rows.state("correction"))
@@ -200,10 +178,19 @@ class PGEXTRA(_Family):
         second_matrix: Any = None,
         theta: float | Literal["auto"] = "auto",
         round_momentum: float | None = None,
+        round_lr: float | None = None,
         **options: Unpack[Options],
     ) -> None:
         self._second = second_matrix
-        super().__init__(params, network, lr, theta=theta, round_momentum=round_momentum, **options)
+        super().__init__(
+            params,
+            network,
+            lr,
+            theta=theta,
+            round_momentum=round_momentum,
+            round_lr=round_lr,
+            **options,
+        )
 
     def settings_for(self, graph: Analysis) -> dict[str, Any]:
         if self._second is not None:
@@ -293,6 +280,8 @@ class PGExtraPush(_Family):
             graphs, so "auto" takes half the largest stable value.
         round_momentum: β of `x = z + β (z − z_old)` on the iterates z that the rounds leave. It
             makes up for the rounds that `local_steps` saves.
+        round_lr: η of `u⁺ = β u + η (d + 1.3 pull)` and `x = z + u⁺` in place of that, where d is
+            the progress of a round's local steps. An η below β allows a larger β.
 
     >>> import torch, torchdec as td
     >>> network = td.Network(td.topology.ring(3, directed=True))
