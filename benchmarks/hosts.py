@@ -1,6 +1,6 @@
 """Hosts in network namespaces on this machine. It needs root and iproute2.
 
-A delay also needs vde-switch and vde-wirefilter. To run a script as one torchrun node per host:
+To run a script as one torchrun node per host:
 
 python benchmarks/hosts.py --hosts 4 --delay 10 benchmarks/wire.py small --steps 10
 """
@@ -10,8 +10,6 @@ import contextlib
 import os
 import subprocess
 import sys
-import tempfile
-import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -40,27 +38,26 @@ class Hosts:
             host, sys.executable, "-m", "torch.distributed.run", *place, *words, **options
         )
 
-    def delay(self, host: int, milliseconds: float) -> None:
-        """Lead a host's link through a wire that holds each frame back, in both directions."""
-        self.ip(-1, f"link add side{host} up type bridge")
-        for tap, bridge in ((f"near{host}", f"side{host}"), (f"far{host}", "switch")):
-            self.ip(-1, f"tuntap add {tap} mode tap")
-            self.ip(-1, f"link set {tap} master {bridge} up txqueuelen 10000")
-        self.ip(-1, f"link set port{host} master side{host}")
-        socket = Path(self._stack.enter_context(tempfile.TemporaryDirectory()), "hub")
-        quiet = {
-            "stdin": subprocess.PIPE,
-            "stdout": subprocess.DEVNULL,
-            "stderr": subprocess.DEVNULL,
-        }
-        self.start(-1, "vde_switch", "--hub", "--tap", f"near{host}", "--sock", socket, **quiet)
-        time.sleep(0.5)
-        self.start(-1, "wirefilter", "-v", f"{socket}:tap://far{host}", "-d", milliseconds, **quiet)
+    def delay(self, milliseconds: float) -> None:
+        """Lead each host's link through a line that holds frames back, in both directions."""
+        taps = []
+        for host in range(self.count):
+            self.ip(-1, f"link add side{host} up type bridge")
+            for tap, bridge in ((f"near{host}", f"side{host}"), (f"far{host}", "switch")):
+                self.ip(-1, f"tuntap add {tap} mode tap")
+                self.ip(-1, f"link set {tap} master {bridge} up txqueuelen 10000")
+                taps.append(tap)
+            self.ip(-1, f"link set port{host} master side{host}")
+        line = Path(__file__).with_name("delay_line.py")
+        self.start(-1, sys.executable, line, milliseconds, *taps)
 
 
 @contextlib.contextmanager
-def hosts(count: int, delay: float = 0) -> Iterator[Hosts]:
-    """Host k is 10.0.0.(k + 1). `delay` is the milliseconds from one host to another."""
+def hosts(count: int, delay: float = 0, congestion: str = "cubic") -> Iterator[Hosts]:
+    """Host k is 10.0.0.(k + 1). `delay` is the milliseconds from one host to another.
+
+    TCP's congestion control is Linux's default, whatever this machine's is.
+    """
     with contextlib.ExitStack() as stack:
         made = Hosts(count, stack)
         for name in made.names:
@@ -75,8 +72,9 @@ def hosts(count: int, delay: float = 0) -> Iterator[Hosts]:
             made.ip(host, f"address add 10.0.0.{host + 1}/24 dev eth0")
             made.ip(host, "link set eth0 up")
             made.ip(host, "link set lo up")
-            if delay:
-                made.delay(host, delay / 2)
+            made.ip(host, f"route replace 10.0.0.0/24 dev eth0 congctl {congestion}")
+        if delay:
+            made.delay(delay / 2)
         yield made
 
 
@@ -84,8 +82,9 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--hosts", type=int, default=4)
     parser.add_argument("--delay", type=float, default=0, help="milliseconds, one way")
+    parser.add_argument("--congestion", default="cubic", help="TCP's congestion control")
     parser.add_argument("script", nargs=argparse.REMAINDER)
     args = parser.parse_args()
-    with hosts(args.hosts, args.delay) as network:
+    with hosts(args.hosts, args.delay, args.congestion) as network:
         nodes = [network.torchrun(host, *args.script) for host in range(args.hosts)]
         sys.exit(max(abs(node.wait()) for node in nodes))
