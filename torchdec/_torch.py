@@ -8,6 +8,7 @@ import torch
 from torch import nn
 from torch.nn.modules.batchnorm import _BatchNorm as BatchNorm
 from torch.nn.modules.conv import _ConvNd as Conv
+from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
 from torch.utils import _pytree as pytree
 from torch.utils import checkpoint
 
@@ -37,6 +38,17 @@ def has_global_hooks() -> bool:
     home = torch.nn.modules.module
     forward = home._global_forward_hooks or home._global_forward_pre_hooks
     return bool(forward or home._global_backward_hooks or home._global_backward_pre_hooks)
+
+
+def is_watched(optimizer: torch.optim.Optimizer) -> bool:
+    """Whether a hook or a profiler waits for this optimizer's steps."""
+    return bool(
+        optimizer._optimizer_step_pre_hooks
+        or optimizer._optimizer_step_post_hooks
+        or _global_optimizer_pre_hooks
+        or _global_optimizer_post_hooks
+        or torch.autograd._profiler_enabled()
+    )
 
 
 def inside_a_transform() -> bool:

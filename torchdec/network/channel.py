@@ -1,6 +1,6 @@
 """Weighted differences of the rows that a round has carried."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -8,6 +8,16 @@ import torch
 from .links import Links
 from .mailbox import Mailbox, Traffic
 from .route import Route
+
+_CUDA_MATMUL: Any = torch.backends.cuda.matmul
+_CPU_MATMUL: Any = torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
+
+
+class _Views(NamedTuple):
+    inbox: torch.Tensor | None
+    tables: list[torch.Tensor]  # one for each part
+    own: torch.Tensor | None  # the local rows after the first, if there are any
+    remote: torch.Tensor | None
 
 
 class Channel:
@@ -37,7 +47,7 @@ class Channel:
         self.parts = [self._part(outbox, part) for part in range(parts)]
         self._pulls = [like.new_empty(like.shape) for _ in range(parts)]
         self._first, self._others = outbox[:1, : self._payload], outbox[1:, : self._payload]
-        self._views: list[tuple[torch.Tensor, Any]] = []  # of the last two inboxes
+        self._views = self._earlier = _Views(None, [], None, None)  # two inboxes take turns
 
     @property
     def route(self) -> Route:
@@ -55,16 +65,14 @@ class Channel:
     def receive(self) -> None:
         self._halo = self._mailbox.receive()
         inbox = self._mailbox.inbox
-        views = next((views for known, views in self._views if known is inbox), None)
-        if views is None:
-            tables = [self._part(inbox, part) for part in range(len(self.parts))]
-            views = tables, *inbox[:, : self._payload].tensor_split([len(self._others)])
-            self._views = [*self._views[-1:], (inbox, views)]
-        self._tables, self._own, self._remote = views
-        if len(self._own):
-            torch.sub(self._others, self._first, out=self._own)
-        if len(self._remote):
-            self._remote.sub_(self._first)
+        if inbox is not self._views.inbox:
+            self._views, self._earlier = self._earlier, self._views
+        if inbox is not self._views.inbox:
+            self._views = self._views_of(inbox)
+        if self._views.own is not None:
+            torch.sub(self._others, self._first, out=self._views.own)
+        if self._views.remote is not None:
+            self._views.remote.sub_(self._first)
 
     def halo_weights(self) -> np.ndarray:
         return self._weights_of(self._halo).cpu().numpy() if len(self._halo) else np.zeros(0)
@@ -82,7 +90,7 @@ class Channel:
         """
         out = self._pulls[part]
         matrix = self.route.named_matrix(weights, out) if isinstance(weights, str) else weights
-        return multiply(matrix, self._tables[part], out, plus)
+        return multiply(matrix, self._views.tables[part], out, plus)
 
     def mix(self, part: int = 0) -> torch.Tensor:
         """`Σ_j A_ij r_j` for the column-stochastic weights, in the buffer of `pull`."""
@@ -90,6 +98,11 @@ class Channel:
         if self.route.mixing.balanced:
             return out.add_(self.parts[part])
         return out.addcmul_(self.parts[part], column_of(self.route.row_sums, out))
+
+    def _views_of(self, inbox: torch.Tensor) -> _Views:
+        tables = [self._part(inbox, part) for part in range(len(self.parts))]
+        own, remote = inbox[:, : self._payload].tensor_split([len(self._others)])
+        return _Views(inbox, tables, own if len(own) else None, remote if len(remote) else None)
 
     def _part(self, rows: torch.Tensor, part: int) -> torch.Tensor:
         return rows[:, part * self._width : (part + 1) * self._width]
@@ -111,9 +124,8 @@ def multiply(
 
 def _product(matrix: torch.Tensor, table: torch.Tensor, out: torch.Tensor) -> None:
     """In full precision, whatever the script allows its own float32 products."""
-    backend: Any = torch.backends.cuda.matmul if out.is_cuda else torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
-    allowed = backend.fp32_precision if out.dtype == torch.float32 else "none"
-    if allowed in ("none", "ieee"):
+    backend = _CUDA_MATMUL if out.is_cuda else _CPU_MATMUL
+    if out.dtype != torch.float32 or (allowed := backend.fp32_precision) in ("none", "ieee"):
         out.addmm_(matrix, table, beta=0)
         return
     backend.fp32_precision = "ieee"

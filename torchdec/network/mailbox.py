@@ -67,6 +67,8 @@ class Mailbox:
         self._arrivals: list[_Arrivals | None] = [None, None]
         self._current: _Arrivals | None = None
         self._planned: Route | None = None
+        has_all = len(transport.members) == 1  # then no round has a halo or a message
+        self._alone = _Arrivals(self._rows, self._width, spare, 0) if has_all else None
 
     @property
     def in_flight(self) -> bool:
@@ -75,6 +77,9 @@ class Mailbox:
     def send(self, round_: int, following: int | None = None) -> None:
         """`following` is the round of the next call, if not the next one."""
         self.route = route = self._links.route(round_)
+        if self._alone:
+            self._current = self._alone
+            return
         self._current = arrivals = self._expect(self._count, round_, route)
         self._count += 1
         if route is not self._planned:

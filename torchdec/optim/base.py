@@ -1,6 +1,6 @@
 """The optimizer that every method extends."""
 
-import contextlib
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, Generic, Never
 
@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 from typing_extensions import TypeVar
 
+from .._torch import is_watched
 from ..errors import CommunicationError, InputError
 from ..network import Network
 from ..network.accord import Accord
@@ -33,7 +34,7 @@ from .groups import (
 from .momentum import Loop
 from .progress import Progress
 from .repair import Survivors, hand_over
-from .rescaling import follow_momentum, following_lr
+from .rescaling import follow_lr, follow_momentum
 from .rows import Rows
 from .suitability import METHODS, Traits, refuse
 from .wire import Wire
@@ -211,6 +212,17 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Generic[Scratch]):
             self._advance()
         return loss
 
+    @staticmethod
+    def profile_hook_step(func: Callable[..., Any]) -> Callable[..., Any]:
+        """torch's wrapper of `step` costs a small step a tenth, so it runs only if it has work."""
+        watched = torch.optim.Optimizer.profile_hook_step(func)
+
+        @functools.wraps(func)
+        def step(self: torch.optim.Optimizer, *args: Any, **options: Any) -> Any:
+            return (watched if is_watched(self) else func)(self, *args, **options)
+
+        return step
+
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         super().add_param_group(param_group)
         try:
@@ -320,13 +332,19 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Generic[Scratch]):
         progress.numbers.pop("weight", None)
 
     @torch.compiler.disable
-    @torch.no_grad()
     def _advance(self, presence: Presence | None = None, repairs: bool = False) -> None:
-        self.network.links.transport.step = self._progress.steps + 1
-        if self._rows is None or not self._rows.is_current(self.param_groups, self.state):
-            self._rows = None  # frees the old buffers first
-            self._rows = self._lay_out()
-        rows = self._rows
+        with torch.set_grad_enabled(False):
+            self.network.links.transport.step = self._progress.steps + 1
+            if self._rows is None or not self._rows.is_current(self.param_groups, self.state):
+                self._rows = None  # frees the old buffers first
+                self._rows = self._lay_out()
+            if torch.is_autocast_enabled(self._rows.device_type):
+                with torch.autocast(self._rows.device_type, enabled=False):
+                    self._take_step(self._rows, presence, repairs)
+            else:
+                self._take_step(self._rows, presence, repairs)
+
+    def _take_step(self, rows: Rows, presence: Presence | None, repairs: bool) -> None:
         rows.overflowed = bool(getattr(self, "found_inf", False))
         if presence and repairs:
             hand_over(rows, self.param_groups, self.network, presence.current)
@@ -336,23 +354,21 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Generic[Scratch]):
         if traffic.accord:
             own = [getattr(self, name) for name in self._settings]
             traffic.accord.hold(self._progress.steps + 1, *drifting(self.param_groups, own))
-        with contextlib.ExitStack() as stack:
-            if torch.is_autocast_enabled(rows.device.type):
-                stack.enter_context(torch.autocast(rows.device.type, enabled=False))
-            if self.scaled_with_lr:
-                stack.enter_context(following_lr(rows, self.state, self.scaled_with_lr))
-            gradient = self._direction(getattr(self, "grad_scale", None))
-            if presence and not presence.current.all():  # the others' gradients are of no use
-                gradient = gradient * column_of(presence.current[self.network.local], gradient)
-            if presence and repairs:
-                self.repair(rows, Survivors(self.network, presence.alive))
-                if all(span.group["lr"] for span in rows.spans):  # else some state is set aside
-                    presence.mark_repaired()
-            links.is_stepping = True
-            try:
-                self.update(rows, rows.preconditioned(gradient))
-            finally:
-                links.is_stepping = False
+        set_aside = follow_lr(rows, self.state, self.scaled_with_lr) if self.scaled_with_lr else ()
+        gradient = self._direction(getattr(self, "grad_scale", None))
+        if presence and not presence.current.all():  # the others' gradients are of no use
+            gradient = gradient * column_of(presence.current[self.network.local], gradient)
+        if presence and repairs:
+            self.repair(rows, Survivors(self.network, presence.alive))
+            if all(span.group["lr"] for span in rows.spans):  # else some state is set aside
+                presence.mark_repaired()
+        links.is_stepping = True
+        try:
+            self.update(rows, rows.preconditioned(gradient))
+        finally:
+            links.is_stepping = False
+        for values, kept in set_aside:
+            values.copy_(kept)
         self._progress.steps += 1
         if traffic.accord:
             traffic.accord.check()

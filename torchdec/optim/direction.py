@@ -20,7 +20,7 @@ class MomentumDirection:
     """Weight decay and momentum, as in `torch.optim.SGD`. A missing gradient counts as zero."""
 
     def __init__(self, rows: Rows, decays: bool = True) -> None:
-        self._rows, self._decays = rows, decays
+        self._rows, self._decays, self._shape = rows, decays, (rows.count, rows.width)
         self._gradient: Tensor | None = None
         self._buffers: list[Tensor] = []
 
@@ -29,14 +29,14 @@ class MomentumDirection:
         rows = self._rows
         if rows.overflowed:  # the agent learns nothing, but still exchanges
             return rows.new()
+        if grad_scale is None and len(rows.parameters) == 1:
+            (grad,), group = rows.gradients(), rows.spans[0].group
+            plain = not (group["momentum"] or group["weight_decay"])
+            if plain and grad is not None and grad.dtype == rows.dtype and not grad.is_sparse:
+                return grad if grad.shape == self._shape else grad.reshape(self._shape)
         groups = [span.group for span in rows.spans]
         if grad_scale is None and all(g["momentum"] and not g["nesterov"] for g in groups):
             return self._accumulate()
-        if grad_scale is None and len(rows.parameters) == 1:
-            grad, plain = rows.gradients()[0], not groups[0]["momentum"]
-            usable = grad is not None and grad.dtype == rows.dtype and not grad.is_sparse
-            if usable and plain and not groups[0]["weight_decay"]:
-                return grad.reshape(rows.count, -1)  # type: ignore[union-attr]
         gradient = self._gather(grad_scale)
         for group, slot, parameter in rows.each():
             if group["weight_decay"] and self._decays:

@@ -1,8 +1,6 @@
 """Keeping a method's fixed point when the step or the momentum changes."""
 
-import contextlib
 import math
-from collections.abc import Iterator
 from typing import Any
 
 from torch import Tensor
@@ -28,26 +26,28 @@ def follow_momentum(rows: Rows) -> None:
         group["momentum_gains"] = (buffer, span.gain)
 
 
-@contextlib.contextmanager
-def following_lr(rows: Rows, state: dict[Tensor, Any], names: tuple[str, ...]) -> Iterator[None]:
-    """Scale the state `names` with each group's lr. At lr 0, it sits the step out."""
-    paused: list[Tensor] = []
+def follow_lr(
+    rows: Rows, state: dict[Tensor, Any], names: tuple[str, ...]
+) -> list[tuple[Tensor, Tensor]]:
+    """Scale the state `names` with each group's lr.
+
+    At lr 0, it sits the step out: it is zeroed, and returned with the values to put back.
+    """
+    set_aside = []
     for span in rows.spans:
         lr = float(span.group["lr"])
         last = span.group.get("state_lr", lr) / span.gain_change
         if lr == 0:
             if last:
                 span.group["state_lr"] = last
-            paused += [span.of(rows.state(name)) for name in names]
+            for name in names:
+                values = span.of(rows.state(name))
+                set_aside.append((values, values.clone()))
+                values.zero_()
             continue
         for name in names if lr != last else ():
             held = [state[p][name] for p in span.frozen if name in state.get(p, ())]
             for values in [*held, span.of(rows.state(name))] if rows.has(name) else held:
                 values.mul_(lr / last if lr / last <= _LARGEST_RESCALE else 0)
         span.group["state_lr"] = lr
-    kept = [values.clone() for values in paused]
-    for values in paused:
-        values.zero_()
-    yield
-    for values, old in zip(paused, kept, strict=True):
-        values.copy_(old)
+    return set_aside

@@ -92,10 +92,12 @@ class Rows:
             raise InputError("Every parameter is frozen. Set requires_grad on those to train.")
         if len(self.spans) == 1:
             self.spans[0].columns = None
-        self.width = self._edges[-1]
+        self.width, self._sizes = self._edges[-1], np.diff(self._edges).tolist()
         dtypes = (parameter.dtype for parameter in self.parameters)
         self.dtype = functools.reduce(torch.promote_types, dtypes, torch.float32)
         self.device = self.parameters[0].device
+        self.device_type = self.device.type
+        self._uniform = all(parameter.dtype == self.dtype for parameter in self.parameters)
         self._sharded = any(map(is_sharded, self.parameters))
         self._matrices: dict[str, Tensor] = {}
         self._views: dict[str, list[Tensor]] = {}
@@ -118,7 +120,7 @@ class Rows:
     def read(self) -> Tensor:
         """The parameters as the matrix x, to be changed in place and then committed."""
         for parameter, view in zip(self.values, self._x_views, strict=True):
-            if parameter.dtype == self.dtype:
+            if self._uniform or parameter.dtype == self.dtype:
                 view.copy_(parameter)
             else:  # keep the digits that a narrow parameter drops, unless the script changed it
                 view.copy_(torch.where(view.to(parameter.dtype) == parameter, view, parameter))
@@ -126,12 +128,12 @@ class Rows:
 
     def read_plus(self, change: Tensor, scale: Scale = None) -> Tensor:
         """`read() + scale · change`, in one pass over memory where that pays."""
-        uniform = all(parameter.dtype == self.dtype for parameter in self.parameters)
-        if self.count > 1 or self.width < _LEAST_FUSED_WIDTH or not uniform:
+        if self.count > 1 or self.width < _LEAST_FUSED_WIDTH or not self._uniform:
             return self.add(self.read(), change, scale)
-        parts = zip(self.values, self.as_parameters(change), self._x_views, strict=True)
-        for parameter, own, view in parts:
-            torch.add(parameter, own, alpha=1.0 if scale is None else float(scale[0]), out=view)
+        factor = 1.0 if scale is None else float(scale[0])
+        parts = change[0].split_with_sizes(self._sizes)
+        for parameter, own, view in zip(self.values, parts, self._x_views, strict=True):
+            torch.add(parameter, own.view_as(view), alpha=factor, out=view)
         return self._x
 
     def descend(self, x: Tensor, direction: Tensor, scale: Scale = None) -> Tensor:
@@ -164,12 +166,12 @@ class Rows:
 
     def preconditioned(self, gradient: Tensor) -> Tensor:
         """A group's `entry_steps` multiply lr entry by entry, alike at all agents."""
-        if all("entry_steps" not in span.group for span in self.spans):
-            return gradient
-        gradient = gradient.clone()
+        scaled = gradient
         for span in self.spans:
-            span.of(gradient).mul_(span.group["entry_steps"].to(gradient))
-        return gradient
+            if "entry_steps" in span.group:
+                scaled = gradient.clone() if scaled is gradient else scaled
+                span.of(scaled).mul_(span.group["entry_steps"].to(gradient))
+        return scaled
 
     def add(self, x: Tensor, change: Tensor, scale: Scale = None, factor: float = 1.0) -> Tensor:
         """`x += factor · scale · change` in place."""
@@ -231,11 +233,12 @@ class Rows:
         """Whether the groups, parameters and state are still the ones that were laid out."""
         if state is not self._state or self._layout != self._layout_of(groups):
             return False
-        return all(
-            state[parameter].get(name) is view
-            for name, views in self._views.items()
-            for parameter, view in zip(self.parameters, views, strict=True)
-        )
+        for slot, parameter in enumerate(self.parameters):
+            held = state[parameter]
+            for name, views in self._views.items():
+                if held.get(name) is not views[slot]:
+                    return False
+        return True
 
     def each(self) -> Iterator[tuple[Group, int, Tensor]]:
         values = self.values

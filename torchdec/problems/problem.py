@@ -11,6 +11,8 @@ from torch import Tensor
 
 from ..prox.base import Prox
 
+_MOST_GRAM_ENTRIES = 2**24
+
 
 @dataclass(frozen=True)
 class Loss:
@@ -96,12 +98,21 @@ class LocalProblem:
             self._a = torch.from_numpy(problem.a[block]).to(like).contiguous()
             self._b = torch.from_numpy(problem.b[block]).to(like).unsqueeze(1)
             self._transposed = self._a.mT
+        self._normal_equations: tuple[Tensor, Tensor] | None = None
+        if problem.loss is SQUARES and like.dtype == torch.float64:  # AᵀA squares the rounding
+            agents_in_all, rows, features = problem.a.shape
+            if features <= 2 * rows and agents_in_all * features**2 <= _MOST_GRAM_ENTRIES:
+                self._normal_equations = self._transposed @ self._a, self._b @ self._a
 
     def gradient(self, x: Tensor) -> Tensor:
         if self._loss is None:
             return torch.zeros_like(x)
-        slope = self._loss.slope(torch.bmm(x.unsqueeze(1), self._transposed), self._b)
-        gradient = torch.bmm(slope, self._a).squeeze(1)
+        if self._normal_equations:  # one product, and fewer operations than the two below
+            gram, moment = self._normal_equations
+            gradient = torch.baddbmm(moment, x.unsqueeze(1), gram, beta=-1).squeeze(1)
+        else:
+            slope = self._loss.slope(torch.bmm(x.unsqueeze(1), self._transposed), self._b)
+            gradient = torch.bmm(slope, self._a).squeeze(1)
         return gradient.add_(x, alpha=self._ridge) if self._ridge else gradient
 
     def smooth_value(self, x: Tensor) -> Tensor:

@@ -48,8 +48,9 @@ class PointTask(Task):
         self._first_distance = float(np.linalg.norm(self._start - solution.cpu().numpy()))
 
     def compute_gradients(self, step: int) -> Tensor:
-        self.x.grad = self.gradient(self.x.detach())
-        return self.x.detach().abs()
+        x = self.x.detach()
+        self.x.grad = self.gradient(x)
+        return x.abs()
 
     def measure(self) -> Metrics:
         if self.solution is None:
