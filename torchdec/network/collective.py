@@ -17,7 +17,8 @@ import torch
 from .._checks import listing
 from ..errors import CommunicationError, DivergenceError, InputError, TorchdecError
 from ..topology.varying import AnyTopology, fingerprint
-from .group import DEFAULT_TIMEOUT, LEAST_START_TIMEOUT, find_group, world_size
+from .group import DEFAULT_TIMEOUT, LEAST_START_TIMEOUT, find_group, may_share_memory, world_size
+from .nearby import Nearby, calling_card
 from .replicas import local
 from .transport import Exchange, Transport, message_tag
 from .tree import Tree
@@ -37,7 +38,10 @@ class Collective:
         if transport.is_elastic or not transport.peers:
             self.require_same(facts)
             return
-        self._compare(self._through_the_store(facts))  # ranks that differ would build unlike trees
+        card = calling_card() if may_share_memory() and "cpu:gloo" in transport.backend else None
+        graphs, cards = map(list, zip(*self._through_the_store([facts, card]), strict=True))
+        self._compare(graphs)  # ranks that differ would build unlike trees
+        transport.nearby = Nearby(transport.rank, cards)
         self._along = Tree.along(topology, transport.placement)
         transport.connect(self._along.neighbours)
 

@@ -58,6 +58,10 @@ def _number_from_environment(name: str, default: int) -> int:
     return int(text)
 
 
+def may_share_memory() -> bool:
+    return _number_from_environment("TORCHDEC_SHARED_MEMORY", 1) != 0
+
+
 def is_alone() -> bool:
     return _number_from_environment("WORLD_SIZE", 1) == 1
 

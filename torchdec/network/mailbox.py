@@ -4,6 +4,7 @@ import torch
 
 from .accord import STAMP_BYTES, Accord
 from .links import Links
+from .nearby import LEAST_SHARED_BYTES, SharedBuffer
 from .route import Route
 from .transport import Exchange, message_tag
 
@@ -24,8 +25,16 @@ class Traffic:
 class _Arrivals:
     """Where one round's halo lands, after `spare` rows that the caller may use."""
 
-    def __init__(self, like: torch.Tensor, width: int, spare: int, halo: int) -> None:
-        self._rows = like.new_empty(spare + halo, like.shape[1])
+    def __init__(
+        self,
+        like: torch.Tensor,
+        width: int,
+        spare: int,
+        halo: int,
+        shared: SharedBuffer | None = None,
+    ) -> None:
+        self.shared, shape = shared, (spare + halo, like.shape[1])
+        self._rows = shared.data.view(like.dtype).view(shape) if shared else like.new_empty(shape)
         self.inbox, self._spare = self._rows[:, :width], spare
         self.halo = self.inbox[spare:]
         self.route: Route | None = None
@@ -61,8 +70,12 @@ class Mailbox:
         self._own_stamps = _stamps_of(self._rows) if self._accord else None
         self.outbox = self._rows[:, : self._width]
         transport = links.transport
-        self._tag = message_tag("round", self._width, like.dtype, transport.next_serial())
+        self._serial = transport.next_serial()
+        self._tag = message_tag("round", self._width, like.dtype, self._serial)
         self._posts_ahead = bool(transport.peers) and not once and transport.has_tags(like.device)
+        steady = self._posts_ahead and not links.changes and like.is_cpu
+        self._nearby = transport.nearby if steady else None
+        self._their_buffers: dict[tuple[int, int], SharedBuffer | None] = {}  # by rank and side
         self._count = 0  # of the rounds that it has sent
         self._arrivals: list[_Arrivals | None] = [None, None]
         self._current: _Arrivals | None = None
@@ -89,11 +102,12 @@ class Mailbox:
             self._own_stamps.copy_(torch.from_numpy(self._accord.stamp))
         for rows, packed in self._packing:
             torch.index_select(self._rows, 0, rows, out=packed)
+        sends = [(rank, self._deliver(rank, rows, arrivals.tag)) for rank, rows in self._sends]
         if arrivals.exchange:
-            arrivals.exchange.complete(self._sends)
-        elif self._sends or arrivals.receives:
+            arrivals.exchange.complete(sends)
+        elif sends or arrivals.receives:
             arrivals.exchange = Exchange(
-                self._links.transport, self._sends, arrivals.receives, arrivals.tag
+                self._links.transport, sends, arrivals.receives, arrivals.tag
             )
         if self._posts_ahead:
             following = round_ + 1 if following is None else following
@@ -101,6 +115,8 @@ class Mailbox:
             ahead.exchange = Exchange(
                 self._links.transport, [], ahead.receives, ahead.tag, early=True
             )
+            if ahead.shared:
+                ahead.shared.open_for(ahead.tag, ahead.receives)
 
     def receive(self) -> torch.Tensor:
         """Wait for the round, and return the halo. It is the end of `inbox`."""
@@ -123,11 +139,30 @@ class Mailbox:
         stale = arrivals is not None and arrivals.exchange is not None and arrivals.tag != tag
         if arrivals is None or stale or len(arrivals.halo) != route.halo:
             arrivals = self._arrivals[side] = _Arrivals(
-                self._rows, self._width, self._spare, route.halo
+                self._rows, self._width, self._spare, route.halo, self._own_buffer(side, route)
             )
         arrivals.follow(route, self._accord is not None)
         arrivals.tag = tag
         return arrivals
+
+    def _own_buffer(self, side: int, route: Route) -> SharedBuffer | None:
+        nearby, row_bytes = self._nearby, self._rows[0].nbytes
+        if nearby and any(
+            rank in nearby.ranks and (rows.stop - rows.start) * row_bytes >= LEAST_SHARED_BYTES
+            for rank, rows in route.receives
+        ):
+            return nearby.create(f"{self._serial}-{side}", (self._spare + route.halo) * row_bytes)
+        return None
+
+    def _deliver(self, rank: int, rows: torch.Tensor, tag: int) -> torch.Tensor:
+        """What is left to send of the round that has just been counted."""
+        nearby, side = self._nearby, (self._count - 1) % 2
+        if not nearby or rank not in nearby.ranks or rows.nbytes < LEAST_SHARED_BYTES:
+            return rows
+        if self._count in (3, 4):  # rounds 0 and 1 have arrived, so both buffers exist by now
+            self._their_buffers[rank, side] = nearby.find(rank, f"{self._serial}-{side}")
+        buffer = self._their_buffers.get((rank, side))
+        return buffer.deliver(tag, self._links.transport.rank, rows) if buffer else rows
 
     def _plan(self, route: Route) -> None:
         self._planned = route

@@ -15,6 +15,7 @@ import torch.distributed as dist
 
 from ..errors import CommunicationError
 from .farewell import Farewells, trace_silence
+from .nearby import Nearby
 from .placement import Placement, name_agents
 
 Messages = Sequence[tuple[int, torch.Tensor]]
@@ -53,6 +54,7 @@ class Transport:
         self.placement = Placement(agents, len(self.members), self.rank)
         self.backend = "" if group is None else dist.get_backend_config(group)
         self.farewells: Farewells | None = None
+        self.nearby: Nearby | None = None
         self._nccl_started = False
         self.step: int | None = None  # the step under way, for error messages
         self.failure: str | None = None
