@@ -23,6 +23,8 @@ from torchdec.optim.suitability import METHODS
 from torchdec.training.loop import train
 from torchdec.training.observer import Observer
 
+os.environ["TORCHDEC_SHARED_MEMORY"] = "0"  # else a neighbour's buffers would count as this rank's
+
 
 def megabytes() -> float:
     return int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize() / 2**20

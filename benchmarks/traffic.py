@@ -4,6 +4,7 @@ Run it while nothing else uses that interface: python benchmarks/traffic.py
 """
 
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -11,6 +12,7 @@ from pathlib import Path
 
 CONFIG = Path(__file__).parent.parent / "configs/fashion_mlp.yaml"
 RANKS, AGENTS = 4, 16
+os.environ["TORCHDEC_SHARED_MEMORY"] = "0"  # the interface must see every message
 
 
 def counter() -> int:

@@ -10,6 +10,10 @@ from processes import on_ranks, rank
 from quadratics import DIRECTED, UNDIRECTED, Quadratic, Run
 from torch import nn
 from torch.optim import lr_scheduler
+from torch.optim.optimizer import (
+    register_optimizer_step_post_hook,
+    register_optimizer_step_pre_hook,
+)
 
 import torchdec as td
 from torchdec import optim
@@ -88,6 +92,17 @@ def test_a_prox_acts_on_its_own_group_only():
     groups = [{"params": [model[0].weight], "prox": td.prox.L1(100)}, {"params": [model[0].bias]}]
     descend(model, optim.PGEXTRA(groups, alone(), 0.1))
     assert not model[0].weight.any() and model[0].bias.all()
+
+
+def test_profilers_and_global_hooks_see_the_step():
+    run, calls = Run(Quadratic(), optim.NIDS, UNDIRECTED, 0.1), []
+    with torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CPU]) as profile:
+        run.steps(1)
+    assert "Optimizer.step#NIDS.step" in [event.name for event in profile.events()]
+    for register in (register_optimizer_step_pre_hook, register_optimizer_step_post_hook):
+        with register(lambda *_: calls.append(1)):
+            run.steps(1)
+    assert len(calls) == 2
 
 
 def test_closures_and_hooks_run_once():
