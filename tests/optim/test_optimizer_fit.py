@@ -131,6 +131,17 @@ def test_a_copy_trains_alike_and_shares_no_memory(method):
     )
 
 
+def copy_while_a_message_travels():
+    run = Run(PROBLEM, optim.PGExtraPush, DIRECTED, 0.1)
+    run.steps(3)
+    twin = copy.deepcopy(run)
+    return bool((twin.steps(3) == run.steps(3)).all())
+
+
+def test_a_copy_trains_alike_on_several_ranks():
+    assert all(on_ranks(2, copy_while_a_message_travels))
+
+
 def test_a_group_can_be_added_later():
     ours = small_model()
     theirs = copy.deepcopy(ours)

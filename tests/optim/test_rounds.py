@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import torch
 from quadratics import DIRECTED, Quadratic, Run
 
 import torchdec as td
@@ -49,3 +50,31 @@ def test_the_solution_stays(graph, beta, round_lr):
 def test_unsuitable_settings_are_refused(graph, options, message):
     with pytest.raises(td.InputError, match=message):
         Run(Quadratic(graph.size), optim.ExtraPush, graph, 0.1, **options)
+
+
+@pytest.mark.parametrize(
+    ("graph", "beta", "round_lr"),
+    [
+        (td.topology.ring(8), 0.5, 0.5),
+        (td.topology.exponential(8), 0.2, 0.6),
+        (td.topology.exponential(16), 0.3, np.float32(0.3)),
+        (td.topology.exponential(16), 0.5, None),
+    ],
+)
+def test_the_automatic_step_is_stable_where_all_agents_have_the_full_curvature(
+    graph, beta, round_lr
+):
+    options = {"round_momentum": beta, "round_lr": round_lr}
+    problem = Quadratic(graph.size, rows=4)
+    problem.a[:] = np.eye(4)
+    lr = optim.auto_lr(optim.ExtraPush, graph, 1.0, **options)
+    assert problem.error(Run(problem, optim.ExtraPush, graph, lr, **options).steps(1000)) < 1e-8
+
+
+def test_a_parameter_that_joins_later_does_not_count_its_value_as_progress():
+    run = Run(Quadratic(), optim.ExtraPush, CIRCULANT, 0.05, round_momentum=0.9, round_lr=0.4)
+    run.steps(4)
+    late = run.network.parameter(torch.full((7, 2), 100.0, dtype=torch.float64))
+    run.optimizer.add_param_group({"params": [late]})
+    run.steps(4)
+    assert (late == 100).all()

@@ -21,6 +21,9 @@ class Traffic:
     def __init__(self, total: int = 0) -> None:
         self.total = total
 
+    def __getstate__(self) -> dict[str, object]:
+        return {**vars(self), "accord": None}  # it holds connections, and each layout makes its own
+
 
 class _Arrivals:
     """Where one round's halo lands, after `spare` rows that the caller may use."""

@@ -62,15 +62,21 @@ class Coasting:
             "momentum, or a graph that mixes faster."
         )
 
-    def settles(self, graph: Analysis, theta: float) -> bool:
-        """Whether each mode of x, y and u decays. Its pull is −δ x, and its progress is y."""
-        delta = graph.decays
-        steps = np.zeros((len(delta), 3, 3), complex)
-        steps[:, 2, 0], steps[:, 2, 1:] = -self.eta * self.kappa * delta, (self.eta, self.beta)
-        steps[:, 1, 0], steps[:, 1, 1] = -theta * delta, 1
-        steps[:, 0, 0], steps[:, 0, 1] = 1 - delta, 1
-        steps[:, 0] += steps[:, 2]
-        return bool(np.abs(np.linalg.eigvals(steps)).max(initial=0) < 1)
+    def stable_step(self, graph: Analysis, theta: float, step: float, local_steps: int) -> float:
+        """`step`, as lr · L, if no curvature up to L is unstable with it; else half the limit."""
+        steps = step * np.geomspace(1e-3, 1, 60)
+        unstable = (s for s in steps if not self.settles(graph, theta, s, local_steps))
+        return float(next(unstable, 2 * step) / 2)
+
+    def settles(self, graph: Analysis, theta: float, step: float = 0, local_steps: int = 1) -> bool:
+        """Whether each mode of x, y and u decays from round to round. Its pull is −δ x."""
+        x, y, u = np.eye(3)
+        fading = (1 - step) ** np.arange(local_steps - 1)
+        last = (1 - step) ** (local_steps - 1) * x + fading.sum() * y  # before the round's step
+        progress, pull = (1 - step) * last + y - x, -graph.decays[:, None] * last
+        u = self.beta * u + self.eta * (progress + self.kappa * pull)
+        rounds = np.stack([x + progress + pull + u, y + theta / local_steps * pull, u], axis=1)
+        return bool(np.abs(np.linalg.eigvals(rounds)).max(initial=0) < 1)
 
     def coast(self, rows: Rows, z: Tensor, pull: Tensor, scale: Scale, first: bool) -> None:
         """One matrix stands for both u and the round's start: u⁺ is η times z's lead on it."""

@@ -21,6 +21,7 @@ Group = dict[str, Any]
 Scale = np.ndarray | None  # one factor per local agent
 
 _LEAST_FUSED_WIDTH = 2**18
+_POINTS = ("x", "last_round")  # state that starts at the parameters, and not at zero
 _AUTOGRAD = "_torchdec_autograd"  # marks a parameter that has required a gradient
 
 
@@ -214,7 +215,8 @@ class Rows:
         """Keep the state `name` in the zeroed `matrix`, taking over any values that it has."""
         self._matrices[name], self._views[name] = matrix, self.split(matrix)
         for parameter, view in zip(self.parameters, self._views[name], strict=True):
-            held = self._state[parameter].get(name, local(parameter) if name == "x" else None)
+            start = local(parameter) if name in _POINTS else None
+            held = self._state[parameter].get(name, start)
             if held is not None:
                 view.copy_(held)
             self._state[parameter][name] = view

@@ -47,7 +47,7 @@ def auto_lr(
         topology: Its graph.
         lipschitz: L, the largest Lipschitz constant of any agent's gradient.
         options: The keyword arguments that the optimizer will get. `momentum`, `weight_decay`,
-            `theta`, `prox`, `local_steps` and `compression` matter.
+            `theta`, `prox`, `local_steps`, `round_momentum`, `round_lr` and `compression` matter.
 
     >>> import torchdec as td
     >>> auto_lr(td.optim.NIDS, td.topology.ring(8), lipschitz=3.0)
@@ -70,8 +70,20 @@ def auto_lr(
         limit /= 4
     if options.get("local_steps", 1) > 1 or options.get("compression") is not None:
         limit = min(limit, 1.0)
-    limit /= Coasting(options.get("round_momentum") or 0, options.get("round_lr")).gain
-    return _MARGIN * limit * (1 - options.get("momentum", 0)) / curvature
+    coasting = Coasting(options.get("round_momentum") or 0, options.get("round_lr"))
+    step = _MARGIN * (limit / coasting.gain)
+    if coasting.beta:
+        step = _stable_with(coasting, step, Analysis.of(union_of(topology)), options)
+    return step * (1 - options.get("momentum", 0)) / curvature
+
+
+def _stable_with(
+    coasting: Coasting, step: float, graph: Analysis, options: dict[str, Any]
+) -> float:
+    graph = graph if options.get("compression") is None else graph.with_balance()
+    with warnings.catch_warnings(action="ignore"):
+        theta = graph.setting("theta", options.get("theta", "auto"), coasting.theta_limit(graph), 1)
+    return coasting.stable_step(graph, theta, step, options.get("local_steps", 1))
 
 
 def auto_momentum(

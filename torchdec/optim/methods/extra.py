@@ -70,7 +70,7 @@ class _Family(DecentralizedOptimizer[_Scratch]):
     ) -> None:
         self._given_theta, self._compressed = theta, options.get("compression") is not None
         self._round_momentum = number_in("round_momentum", round_momentum or 0, 0, 1)
-        self._round_lr = round_lr
+        self._round_lr = None if round_lr is None else number_in("round_lr", round_lr, 0, 1, "(]")
         super().__init__(params, network, lr, **options)
 
     def settings_for(self, graph: Analysis) -> dict[str, Any]:
