@@ -24,6 +24,7 @@ SIZES = {
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("size", choices=SIZES)
 parser.add_argument("--steps", type=int, help="per round")
+parser.add_argument("--fused", action="store_true")
 args = parser.parse_args()
 widths, batch, steps = SIZES[args.size]
 
@@ -60,11 +61,9 @@ def relay() -> Step:
 
 network = td.Network(td.topology.ring(dist.get_world_size(), directed=True))
 ours, ddp, alone = mlp(*widths), nn.parallel.DistributedDataParallel(mlp(*widths)), mlp(*widths)
+options = {"momentum": 0.9, "prox": td.prox.L1(1e-4), "fused": args.fused}
 sides = {
-    "torchdec": stepper(
-        ours,
-        td.optim.PGExtraPush(ours.parameters(), network, 1e-4, momentum=0.9, prox=td.prox.L1(1e-4)),
-    ),
+    "torchdec": stepper(ours, td.optim.PGExtraPush(ours.parameters(), network, 1e-4, **options)),
     "DDP": stepper(ddp, sgd(ddp.parameters())),
     "no communication": stepper(alone, sgd(alone.parameters())),
 }

@@ -36,6 +36,7 @@ class OptimizerKeys:
     local_optimizer: Choice | None = None  # a torch optimizer whose step replaces the gradient
     local_steps: Count = 1  # steps per round of messages
     subgradient: bool = False  # descend along the penalty's subgradient, in place of its prox
+    fused: bool = False  # let torch.compile merge the step's passes over memory
 
 
 @dataclass(frozen=True, kw_only=True)

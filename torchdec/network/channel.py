@@ -75,7 +75,7 @@ class Channel:
             self._views.remote.sub_(self._first)
 
     def halo_weights(self) -> np.ndarray:
-        return self._weights_of(self._halo).cpu().numpy() if len(self._halo) else np.zeros(0)
+        return np.array(self._weights_of(self._halo).tolist() if len(self._halo) else [])
 
     def pull(
         self,

@@ -106,6 +106,7 @@ class Transport:
             self.present, self.peers, self.transcript, self.replays = kept
 
     def post(self, sends: bool, tensor: torch.Tensor, peer: int, tag: int) -> Any:
+        tensor.data_ptr()  # a fused step now does the work that it still owes this memory
         if not self.is_elastic:
             return (dist.isend if sends else dist.irecv)(
                 tensor, self.members[peer], self.group, tag

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any, ClassVar, Generic, Never
 
 import torch
@@ -22,6 +23,7 @@ from ..topology.varying import union_of
 from . import saved_state, signatures, suitability
 from .analysis import Analysis
 from .direction import LocalOptimizer, MomentumDirection, OptimizerDirection, local_defaults
+from .fusion import Fusion
 from .groups import (
     check_group,
     drifting,
@@ -62,6 +64,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Generic[Scratch]):
         local_steps: Communicate only at every so many steps.
         compression: `Quantize`, `TopK` or `RandomK`.
         sync_init: Start plain parameters from rank 0's values.
+        fused: Let `torch.compile` merge the step's passes over a large model in CPU memory.
 
     A new method overrides `update`, and whichever other hooks it needs: see "Adding a method".
     """
@@ -70,6 +73,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Generic[Scratch]):
     scaled_with_lr: ClassVar[tuple[str, ...]] = ()  # state that is proportional to the step
     scratch: Scratch
     _settings: tuple[str, ...] = ()  # the attributes from `settings_for`
+    _fused = False
     _step_supports_amp_scaling = True  # else GradScaler skips step(), and the neighbours wait
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -93,6 +97,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Generic[Scratch]):
         local_steps: int = 1,
         compression: Compression | None = None,
         sync_init: bool = True,
+        fused: bool = False,
         **unknown: Never,
     ) -> None:
         if not isinstance(network, Network):
@@ -103,7 +108,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Generic[Scratch]):
         self.network, name = network, type(self).__name__
         self._local_optimizer = local_optimizer
         self._compression = compression
-        self._sync_init = sync_init
+        self._sync_init, self._fused = sync_init, fused
         self._progress = Progress(local_steps)
         self._rows: Rows | None = None
         self._agreed: dict[str, Any] | None = None
@@ -255,7 +260,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Generic[Scratch]):
             after(self)
 
     def __getstate__(self) -> dict[str, Any]:
-        transient = ["_rows", "_direction", "_wire", "step"]  # schedulers patch `step`
+        transient = ["_rows", "_direction", "_wire", "_fusion", "step"]  # schedulers patch `step`
         if type(self).make_scratch is not DecentralizedOptimizer.make_scratch:
             transient.append("scratch")
         kept = {key: value for key, value in vars(self).items() if key not in transient}
@@ -297,6 +302,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Generic[Scratch]):
         if (scratch := self.make_scratch(rows, self._wire)) is not None:
             self.scratch = scratch
         rows.place_the_rest()
+        self._fusion = Fusion(rows.dtype) if self._fused and rows.dtype.is_floating_point else None
         build = self._local_optimizer
         self._direction = (
             OptimizerDirection(rows, self.state, build, self.pool_gradient)
@@ -338,8 +344,9 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Generic[Scratch]):
             if self._rows is None or not self._rows.is_current(self.param_groups, self.state):
                 self._rows = None  # frees the old buffers first
                 self._rows = self._lay_out()
-            if torch.is_autocast_enabled(self._rows.device_type):
-                with torch.autocast(self._rows.device_type, enabled=False):
+            fusion = self._fusion if self._fusion and self._fusion.backlog.compiles else None
+            if fusion or torch.is_autocast_enabled(self._rows.device_type):
+                with torch.autocast(self._rows.device_type, enabled=False), fusion or nullcontext():
                     self._take_step(self._rows, presence, repairs)
             else:
                 self._take_step(self._rows, presence, repairs)

@@ -292,4 +292,4 @@ class Rows:
                     f"The prox {prox!r} must return a tensor shaped like its input, "
                     f"{list(v.shape)}, but returned {got}."
                 )
-            v.copy_(result)
+            v[...] = result  # never put off by a fused step, as a prox may reuse its buffer

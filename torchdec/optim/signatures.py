@@ -23,6 +23,7 @@ class Options(TypedDict, total=False):
     local_steps: int
     compression: Compression | None
     sync_init: bool
+    fused: bool
 
 
 class UnknownArgument(InputError, TypeError):

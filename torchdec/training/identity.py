@@ -16,6 +16,7 @@ from .task import Task
 _INCIDENTAL = (
     "out",
     "timeout",
+    "optimizer.fused",
     "device",
     "compare.methods",
     "data.download",

@@ -186,6 +186,7 @@ class Job:
             key: getattr(keys, key)
             for key in ("momentum", "nesterov", "weight_decay", "local_steps")
         }
+        options |= {"fused": True} if keys.fused else {}  # a user's method may not take it
         with self.network.ranks.together():
             if local := keys.local_optimizer:
                 options["local_optimizer"] = functools.partial(local.target, **local.options)
