@@ -100,6 +100,8 @@ class Rows:
         self.device_type = self.device.type
         self._uniform = all(parameter.dtype == self.dtype for parameter in self.parameters)
         self._sharded = any(map(is_sharded, self.parameters))
+        whole = self.parameters[0].shape == (count, self.width)
+        self._is_matrix = whole and len(self.parameters) == 1 and not self._sharded
         self._matrices: dict[str, Tensor] = {}
         self._views: dict[str, list[Tensor]] = {}
 
@@ -129,6 +131,8 @@ class Rows:
 
     def read_plus(self, change: Tensor, scale: Scale = None) -> Tensor:
         """`read() + scale · change`, in one pass over memory where that pays."""
+        if scale is None and self._is_matrix and self._uniform:
+            return torch.add(self.parameters[0], change, out=self._x)
         if self.count > 1 or self.width < _LEAST_FUSED_WIDTH or not self._uniform:
             return self.add(self.read(), change, scale)
         factor = 1.0 if scale is None else float(scale[0])

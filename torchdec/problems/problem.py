@@ -87,6 +87,20 @@ def spectral_norms(a: np.ndarray) -> np.ndarray:
     return np.sqrt(np.linalg.eigvalsh(gram)[:, -1])
 
 
+class _NormalEquations:
+    """`AᵀA x − Aᵀb` in one product. Buffers spare it the views, which a small problem notices."""
+
+    def __init__(self, a: Tensor, b: Tensor) -> None:
+        self._gram, self._moment = a.mT @ a, b @ a
+        self._x, self._out = torch.empty_like(self._moment), torch.empty_like(self._moment)
+        self._x_rows, self._out_rows = self._x.squeeze(1), self._out.squeeze(1)
+
+    def gradient(self, x: Tensor) -> Tensor:
+        self._x_rows.copy_(x)
+        torch.baddbmm(self._moment, self._x, self._gram, beta=-1, out=self._out)
+        return self._out_rows
+
+
 class LocalProblem:
     """The terms of a block of agents, with batched gradients in closed form."""
 
@@ -98,18 +112,18 @@ class LocalProblem:
             self._a = torch.from_numpy(problem.a[block]).to(like).contiguous()
             self._b = torch.from_numpy(problem.b[block]).to(like).unsqueeze(1)
             self._transposed = self._a.mT
-        self._normal_equations: tuple[Tensor, Tensor] | None = None
+        self._normal_equations: _NormalEquations | None = None
         if problem.loss is SQUARES and like.dtype == torch.float64:  # AᵀA squares the rounding
             agents_in_all, rows, features = problem.a.shape
             if features <= 2 * rows and agents_in_all * features**2 <= _MOST_GRAM_ENTRIES:
-                self._normal_equations = self._transposed @ self._a, self._b @ self._a
+                self._normal_equations = _NormalEquations(self._a, self._b)
 
     def gradient(self, x: Tensor) -> Tensor:
+        """It may be overwritten by the next call."""
         if self._loss is None:
             return torch.zeros_like(x)
-        if self._normal_equations:  # one product, and fewer operations than the two below
-            gram, moment = self._normal_equations
-            gradient = torch.baddbmm(moment, x.unsqueeze(1), gram, beta=-1).squeeze(1)
+        if self._normal_equations:
+            gradient = self._normal_equations.gradient(x)
         else:
             slope = self._loss.slope(torch.bmm(x.unsqueeze(1), self._transposed), self._b)
             gradient = torch.bmm(slope, self._a).squeeze(1)

@@ -226,6 +226,9 @@ class Job:
         return method(groups, self.network, lr, **options)
 
     def _require_bounded(self, sizes: Tensor) -> None:
+        if self._ceiling and float(torch.linalg.vector_norm(sizes)) < self._ceiling:
+            return  # in one call, which a small problem notices
+        sizes = sizes.abs() if self.config.problem else sizes
         largest = float(sizes.max())
         if self._ceiling is None:
             self._ceiling = _BLOW_UP * max(1.0, largest)

@@ -48,9 +48,9 @@ class PointTask(Task):
         self._first_distance = float(np.linalg.norm(self._start - solution.cpu().numpy()))
 
     def compute_gradients(self, step: int) -> Tensor:
-        x = self.x.detach()
+        x = self.x.data
         self.x.grad = self.gradient(x)
-        return x.abs()
+        return x
 
     def measure(self) -> Metrics:
         if self.solution is None:

@@ -32,7 +32,7 @@ class Task:
     has_unlike_shards = False  # as far as the config tells
 
     def compute_gradients(self, step: int) -> Tensor:
-        """Set every `.grad`, and return a size per agent that blows up if the run diverges."""
+        """Set every `.grad`, and return values per agent that blow up if the run diverges."""
         raise NotImplementedError
 
     def measure(self) -> Metrics:

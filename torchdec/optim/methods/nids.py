@@ -48,7 +48,7 @@ class NIDS(DecentralizedOptimizer[tuple[Wire, Relay]]):
         wire, relay = self.scratch
         y, share = rows.state("correction"), wire.numbers.get("step_share")
         e = rows.state("prox_shift") if rows.has_prox else None
-        z = rows.descend(rows.read(), gradient, share).add_(y)
+        z = rows.descend(rows.read_plus(y), gradient, share)
         for part, pull in relay.pulls(z, plus=e) if wire.due else ():
             rows.add(part(z), pull, share, relay.gains.mixing / 2)
             rows.add(part(y), pull, share, relay.gains.correction / 2 / wire.local_steps)
