@@ -64,7 +64,8 @@ def copies(width: int) -> None:
     torch.optim.SGD([x := with_gradient(network, width)])
     kept = []  # memory that is freed during a measurement would spoil it
     for name, method in METHODS.items():
-        before, optimizer = megabytes(), method([x], network, 1e-3)
+        needs = {"strong_convexity": 1.0} if method.traits.accelerated else {}
+        before, optimizer = megabytes(), method([x], network, 1e-3, **needs)
         optimizer.step(), optimizer.step()
         network.links.transport.settle()
         say(f"{name:<20}{(megabytes() - before) * 2**20 / x.nbytes:.1f} copies")
