@@ -1,5 +1,6 @@
 """`fused=True` changes the order in which memory is visited, and nothing else."""
 
+import contextlib
 import copy
 import shutil
 
@@ -7,6 +8,7 @@ import numpy as np
 import pytest
 import torch
 from processes import on_ranks, rank
+from torch.utils.flop_counter import FlopCounterMode
 
 import torchdec as td
 from torchdec import optim
@@ -27,6 +29,7 @@ CASES = [
     (optim.NIDS, RING, {"local_optimizer": torch.optim.RMSprop}),
     (optim.ADDOPT, td.topology.lossy(LOPSIDED, 0.3), {}),
 ]
+needs_a_compiler = pytest.mark.skipif(not shutil.which("g++"), reason="it needs a C++ compiler")
 
 
 def trained(method, network, options, size=6, dtype=torch.float64):
@@ -76,7 +79,7 @@ def test_every_method_takes_the_same_steps(ranks):
     assert min(on_ranks(ranks, every_case)) >= 8
 
 
-@pytest.mark.skipif(not shutil.which("g++"), reason="it needs a C++ compiler")
+@needs_a_compiler
 @pytest.mark.filterwarnings("error:fused=True")
 def test_the_compiled_loops_take_the_same_steps(monkeypatch):
     sweeps = set()
@@ -94,6 +97,24 @@ def test_the_compiled_loops_take_the_same_steps(monkeypatch):
     assert 0 < len(sweeps) < 8  # a new lr compiles nothing
 
 
+@needs_a_compiler
+@pytest.mark.filterwarnings("error:fused=True")
+@pytest.mark.parametrize("around", [contextlib.nullcontext, lambda: FlopCounterMode(display=False)])
+def test_a_swap_happens_once_whether_torch_compiles_it_or_not(around):
+    a, b, spare = (torch.full((40_000,), value) for value in (1.0, 2.0, 3.0))
+    with around(), torch.no_grad(), Fusion(torch.float32):
+        spare.copy_(a), a.copy_(b), b.copy_(spare)
+    assert [tensor.unique().tolist() for tensor in (a, b, spare)] == [[2], [1], [1]]
+
+
+def test_a_loop_that_is_compiled_wrongly_is_never_used(monkeypatch):
+    monkeypatch.setattr(torch, "compile", lambda loop, **_: lambda n, *rest: loop(2 * n, *rest))
+    a = torch.ones(40_000)
+    with pytest.warns(UserWarning, match="wrong results"), torch.no_grad(), Fusion(a.dtype):
+        a.mul_(2).mul_(3).mul_(5)
+    assert (a == 30).all()
+
+
 def test_a_failing_compiler_costs_a_warning(monkeypatch):
     def fail(*arguments):
         raise RuntimeError("No working C++ compiler found")
@@ -106,16 +127,29 @@ def test_a_failing_compiler_costs_a_warning(monkeypatch):
     np.testing.assert_allclose(fused, trained(optim.NIDS, network, L1, 40_000), atol=1e-12)
 
 
-def test_a_prox_may_reuse_a_numpy_buffer(monkeypatch):
+_BUFFER = np.zeros(100)
+
+
+def clipped_in_numpy(v, step=None):
+    """Torch fills a buffer that lasts, and does not see NumPy read it."""
+    own = _BUFFER[: v.numel()].reshape(v.shape)
+    shared = torch.from_numpy(own).copy_(v)
+    own.clip(-0.5, 0.5, out=own)
+    return shared
+
+
+class ClippedSGD(torch.optim.SGD):
+    def step(self):
+        for group in self.param_groups:
+            for parameter in group["params"]:
+                parameter.sub_(clipped_in_numpy(parameter.grad))
+
+
+@pytest.mark.parametrize("options", [{"prox": clipped_in_numpy}, {"local_optimizer": ClippedSGD}])
+def test_a_users_code_may_reach_memory_past_torch(options, monkeypatch):
     without_a_compiler(monkeypatch)
-    buffer, network = np.zeros(100), td.Network(RING)
-
-    def prox(v, step):
-        own = buffer[: v.numel()].reshape(v.shape)
-        own[:] = np.clip(v.tolist(), -0.5, 0.5)
-        return torch.from_numpy(own)
-
-    plain, fused = (trained(optim.NIDS, network, {"prox": prox, "fused": f}) for f in (False, True))
+    network = td.Network(RING)
+    plain, fused = (trained(optim.NIDS, network, options | {"fused": f}) for f in (False, True))
     np.testing.assert_allclose(fused, plain, atol=1e-12)
 
 

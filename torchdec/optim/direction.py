@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
+from .fusion import unfused
 from .rows import Rows
 
 LocalOptimizer = Callable[..., torch.optim.Optimizer]
@@ -119,7 +120,7 @@ class OptimizerDirection(MomentumDirection):
             local.update({key: value for key, value in _FIXED_LOCALLY.items() if key in local})
         for parameter, copy in zip(self._rows.values, self._copies, strict=True):
             copy.copy_(parameter)
-        self._local.step()
+        unfused(self._local.step)
         for parameter, copy in zip(self._rows.values, self._copies, strict=True):
             torch.sub(parameter, copy, out=copy)
         return self._moved

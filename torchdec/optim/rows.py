@@ -16,6 +16,7 @@ from ..network.placement import is_stacked, unshare
 from ..network.replicas import is_sharded, local
 from ..prox import L1
 from ..prox.base import is_entrywise
+from .fusion import unfused
 
 Group = dict[str, Any]
 Scale = np.ndarray | None  # one factor per local agent
@@ -289,7 +290,7 @@ class Rows:
                     own_step = step[:, start : start + v[0].numel()].reshape(v.shape)
                 else:
                     own_step = step[:, start].reshape(-1, *[1] * (v.ndim - 1))
-            result = prox(v.contiguous(), own_step)
+            result = unfused(prox, v.contiguous(), own_step)
             if not torch.is_tensor(result) or result.shape != v.shape:
                 got = list(result.shape) if torch.is_tensor(result) else type(result).__name__
                 raise InputError(

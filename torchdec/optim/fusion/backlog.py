@@ -59,11 +59,12 @@ class Backlog:
         if self.compiles and len(passes) > 1 and len(pieces[0]) >= LEAST_ENTRIES:
             try:
                 return run_compiled(passes, numbers, pieces)
-            except RuntimeError as error:  # from compiling, so nothing has been written yet
+            except RuntimeError as error:
                 self.compiles = False
                 warnings.warn(
-                    "fused=True has no effect, since torch.compile failed. It needs a C++ "
-                    f"compiler, such as g++. The cause: {str(error).splitlines()[0]}",
+                    "fused=True has no effect, since torch.compile failed: "
+                    f"{str(error).splitlines()[0].rstrip('.')}. Install a C++ compiler such as "
+                    "g++ if there is none, or leave fused out.",
                     stacklevel=2,
                 )
         return run_plainly(passes, numbers, pieces)

@@ -20,10 +20,6 @@ def assignments_of(function: Any, args: tuple[Any, ...], options: Any) -> list[A
         return []
 
 
-def _same(a: Any) -> Any:
-    return a
-
-
 def _times(a: Any, b: Any) -> Any:
     return a * b
 
@@ -52,7 +48,8 @@ def _row_product(out: Tensor, row: Tensor, table: Tensor, *, beta: float) -> lis
 
 
 _READINGS: dict[Any, Callable[..., list[Assignment]]] = {
-    Tensor.copy_: lambda out, a: [(_same, out, a)],
+    # Inductor takes a bare copy for an alias, and fills it after its source has been overwritten.
+    Tensor.copy_: lambda out, a: [(_times, out, a, 1)],
     Tensor.mul_: lambda out, b: [(_times, out, out, b)],
     Tensor.add_: lambda out, b, *, alpha=1: [(_plus, out, out, b, alpha)],
     Tensor.sub_: lambda out, b, *, alpha=1: [(_plus, out, out, b, -alpha)],

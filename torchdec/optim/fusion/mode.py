@@ -1,10 +1,11 @@
 """Holding back a step's entrywise calls until something needs their results."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
+from torch.overrides import TorchFunctionMode, wrap_torch_function
 
 from ..._torch import inside_a_transform
 from .backlog import Backlog
@@ -15,7 +16,17 @@ _BLIND = {  # these read no entries
     *(getattr(Tensor, name).__get__ for name in (*_ATTRIBUTES, "is_sparse", "is_cuda", "is_cpu")),
     *(Tensor.view, Tensor.view_as, Tensor.split_with_sizes, Tensor.__len__, Tensor.element_size),
 }
-_LEAVING = {Tensor.numpy, Tensor.__array__, Tensor.__dlpack__, Tensor.data_ptr}  # torch's sight
+_ANY_TENSOR = (torch.empty(0, device="cpu"),)  # torch asks a mode only about calls on tensors
+
+
+@wrap_torch_function(lambda *_: _ANY_TENSOR)
+def unfused(function: Callable[..., Any], *args: Any) -> Any:
+    """Call a user's code with nothing put off, as it may reach memory through NumPy or C."""
+    return function(*args)
+
+
+# These take memory out of torch's sight.
+_LEAVING = {Tensor.numpy, Tensor.__array__, Tensor.__dlpack__, Tensor.data_ptr, unfused}
 
 
 class Fusion(TorchFunctionMode):
