@@ -37,7 +37,7 @@ def sizes_sent():
 def runs_with_pauses(least_bytes):
     """Pauses let a sender get ahead of its receiver, whose buffer is then not open."""
     mailbox.LEAST_SHARED_BYTES, sizes, results = least_bytes, sizes_sent(), []
-    pauses, nearby.PATIENCE = np.random.default_rng(rank()), 0.003
+    pauses = np.random.default_rng(rank())
     for method, graph, options in RUNS:
         run = Run(Quadratic(graph.size), method, graph, 0.05, **options)
         for _ in range(40):

@@ -2,13 +2,12 @@
 
 The receiver posts its receive as ever, into a buffer that it shares. A sender that finds the
 buffer open for its round fills it, and sends only the message's first entry, which gloo accepts.
-If it does not open in a moment, the whole message is sent. So failures show as they do on sockets.
+Otherwise it sends the whole message. So nothing more is waited for, and failures show as before.
 """
 
 import contextlib
 import os
 import secrets
-import time
 import weakref
 from collections.abc import Sequence
 from pathlib import Path
@@ -18,8 +17,6 @@ import torch
 
 # Below this, a message costs the kernel too little to matter.
 LEAST_SHARED_BYTES = 2**20
-# Seconds to wait for a buffer to open. A sender that is a round ahead gains nothing by haste.
-PATIENCE, _PAUSE = 0.1, 0.001
 _MOST_OWN = 128  # each holds a file descriptor
 _own: weakref.WeakSet["SharedBuffer"] = weakref.WeakSet()
 
@@ -33,7 +30,6 @@ class SharedBuffer:
         header, self.data = whole.tensor_split([_header_bytes(ranks)])
         numbers = header.view(torch.int64).numpy()
         self._tag, self._places = numbers[:1], numbers[1 : 1 + 2 * ranks].reshape(ranks, 2)
-        self._was_open = True  # when it was last tried
 
     def open_for(self, tag: int, receives: Sequence[tuple[int, torch.Tensor]]) -> None:
         """Let each of these ranks fill its view of `data`. The owner must be done with them."""
@@ -43,11 +39,7 @@ class SharedBuffer:
 
     def deliver(self, tag: int, rank: int, message: torch.Tensor) -> torch.Tensor:
         """Copy the message in if that is allowed, and return what is left to send."""
-        deadline = time.monotonic() + PATIENCE * self._was_open
-        while self._tag[0] != tag and time.monotonic() < deadline:
-            time.sleep(_PAUSE)
-        self._was_open = self._tag[0] == tag
-        if not self._was_open or self._places[rank, 1] != message.nbytes:
+        if self._tag[0] != tag or self._places[rank, 1] != message.nbytes:
             return message
         start, entries = int(self._places[rank, 0]), message.view(-1)
         self.data[start : start + message.nbytes].view(message.dtype).copy_(entries)
