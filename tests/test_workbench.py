@@ -24,7 +24,9 @@ CENTRES = torch.arange(12.0).double().view(4, 3)
 def test_python_and_the_command_give_the_same_bits_and_leave_no_trace(cli):
     def state():
         own = torch.get_rng_state().tolist(), np.random.get_state()[1].tolist(), random.getstate()
-        return own, list(sys.path), signal.getsignal(signal.SIGINT), dict(os.environ)
+        theirs = ("KMP_", "TORCHINDUCTOR_")  # scikit-learn and torch set these as they load
+        variables = {key: value for key, value in os.environ.items() if not key.startswith(theirs)}
+        return own, list(sys.path), signal.getsignal(signal.SIGINT), variables
 
     words, before = ["train.steps=20", "model.layers=1"], state()
     run = td.train("digits_transformer", *words)
@@ -107,6 +109,13 @@ def own_objective(local):
 @pytest.mark.parametrize("local", [False, True])
 def test_an_own_objective_needs_no_tuning(local):
     assert max(own_objective(local), *on_ranks(2, own_objective, local)) < 1e-8
+
+
+@pytest.mark.filterwarnings("error:Converting a tensor")
+def test_an_own_objective_draws_no_warning_from_torch(request):
+    torch.set_warn_always(True)
+    request.addfinalizer(lambda: torch.set_warn_always(False))
+    assert own_objective(local=False) < 1e-8
 
 
 def test_an_own_objective_and_loss_from_files(cli):

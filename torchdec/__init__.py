@@ -1,5 +1,6 @@
 """Exact decentralized optimizers for PyTorch."""
 
+import random
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -60,7 +61,11 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name not in (*__all__, "accelerate", "lightning", "transformers"):
         raise AttributeError(f"module 'torchdec' has no attribute {name!r}")
-    module = import_module(f".{_HOMES.get(name, name)}", __name__)
+    home = _HOMES.get(name, name)
+    state = random.getstate() if home == "workbench" else None  # importing rich draws a number
+    module = import_module(f".{home}", __name__)
+    if state:
+        random.setstate(state)
     return getattr(module, name) if name in _HOMES else module
 
 

@@ -185,9 +185,12 @@ def test_bfloat16_learns(cli):
 def test_imports_stay_light():
     heavy = "{'torchvision', 'tensorboard', 'sklearn', 'matplotlib'}"
     script = (
-        "import sys, torchdec as td, torchdec.cli\n"
+        "import random, sys, torchdec as td\n"
+        "state = random.getstate()\n"
+        "import torchdec.cli\n"
         "assert 'torch' not in sys.modules\n"
         "[getattr(td, name) for name in td.__all__]\n"
+        "assert random.getstate() == state\n"
         f"assert not {heavy} & set(sys.modules)\n"
         "torchdec.cli.main(['train', '--help'])"
     )

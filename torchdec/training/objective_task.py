@@ -74,7 +74,8 @@ class ObjectiveTask(PointTask):
         return values if self._is_local else values[local.start : local.stop]
 
     def gradient(self, x: Tensor) -> Tensor:
-        return torch.autograd.grad(self.smooth_values(x.requires_grad_()).sum(), x)[0]
+        x = x.detach().requires_grad_()
+        return torch.autograd.grad(self.smooth_values(x).sum(), x)[0]
 
     def curvatures(self, column_steps: Tensor | None) -> np.ndarray:
         """Unless L is given, each agent's largest curvature at the start, by power iteration."""
