@@ -19,6 +19,7 @@ SIZES = {
     "tiny": ((64, 32, 10), 32, 20),
     "small": ((784, 64, 10), 32, 100),
     "large": ((784, 1024, 1024, 10), 64, 10),
+    "huge": ((784, 4096, 4096, 10), 64, 3),
 }
 
 parser = argparse.ArgumentParser(description=__doc__)
@@ -67,6 +68,10 @@ sides = {
     "DDP": stepper(ddp, sgd(ddp.parameters())),
     "no communication": stepper(alone, sgd(alone.parameters())),
 }
+if args.fused:
+    plain, options = mlp(*widths), options | {"fused": False}
+    unfused = td.optim.PGExtraPush(plain.parameters(), network, 1e-4, **options)
+    sides["not fused"] = stepper(plain, unfused)
 if args.size == "tiny":  # for links with delay, against a bare message around the ring
     other, ring = mlp(*widths), td.Network(td.topology.ring(dist.get_world_size()))
     sides = {"one latency": relay(), "PG-ExtraPush": sides["torchdec"]}
