@@ -1,5 +1,6 @@
 """`td.train` and `td.compare`, with names and with live objects."""
 
+import importlib
 import os
 import random
 import signal
@@ -24,10 +25,10 @@ CENTRES = torch.arange(12.0).double().view(4, 3)
 def test_python_and_the_command_give_the_same_bits_and_leave_no_trace(cli):
     def state():
         own = torch.get_rng_state().tolist(), np.random.get_state()[1].tolist(), random.getstate()
-        theirs = ("KMP_", "TORCHINDUCTOR_")  # scikit-learn and torch set these as they load
-        variables = {key: value for key, value in os.environ.items() if not key.startswith(theirs)}
-        return own, list(sys.path), signal.getsignal(signal.SIGINT), variables
+        return own, list(sys.path), signal.getsignal(signal.SIGINT), dict(os.environ)
 
+    for library in ("sklearn", "torch._dynamo"):  # these set variables as they load
+        importlib.import_module(library)
     words, before = ["train.steps=20", "model.layers=1"], state()
     run = td.train("digits_transformer", *words)
     assert state() == before
