@@ -48,6 +48,11 @@ def sgd(parameters: object) -> torch.optim.Optimizer:
     return torch.optim.SGD(parameters, lr=1e-4, momentum=0.9)
 
 
+def pg_extra_push(network: td.Network, fused: bool) -> Step:
+    model, options = mlp(*widths), {"momentum": 0.9, "prox": td.prox.L1(1e-4), "fused": fused}
+    return stepper(model, td.optim.PGExtraPush(model.parameters(), network, 1e-4, **options))
+
+
 def relay() -> Step:
     """A byte to the next rank over a plain socket, and one from the last."""
     server, addresses = socket.create_server(("", 0)), [None] * dist.get_world_size()
@@ -61,17 +66,14 @@ def relay() -> Step:
 
 
 network = td.Network(td.topology.ring(dist.get_world_size(), directed=True))
-ours, ddp, alone = mlp(*widths), nn.parallel.DistributedDataParallel(mlp(*widths)), mlp(*widths)
-options = {"momentum": 0.9, "prox": td.prox.L1(1e-4), "fused": args.fused}
+ddp, alone = nn.parallel.DistributedDataParallel(mlp(*widths)), mlp(*widths)
 sides = {
-    "torchdec": stepper(ours, td.optim.PGExtraPush(ours.parameters(), network, 1e-4, **options)),
+    "torchdec": pg_extra_push(network, args.fused),
     "DDP": stepper(ddp, sgd(ddp.parameters())),
     "no communication": stepper(alone, sgd(alone.parameters())),
 }
 if args.fused:
-    plain, options = mlp(*widths), options | {"fused": False}
-    unfused = td.optim.PGExtraPush(plain.parameters(), network, 1e-4, **options)
-    sides["not fused"] = stepper(plain, unfused)
+    sides["not fused"] = pg_extra_push(network, fused=False)
 if args.size == "tiny":  # for links with delay, against a bare message around the ring
     other, ring = mlp(*widths), td.Network(td.topology.ring(dist.get_world_size()))
     sides = {"one latency": relay(), "PG-ExtraPush": sides["torchdec"]}

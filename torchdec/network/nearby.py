@@ -2,7 +2,7 @@
 
 The receiver posts its receive as ever, into a buffer that it shares. A sender that finds the
 buffer open for its round fills it, and sends only the message's first entry, which gloo accepts.
-Otherwise it sends the whole message. So nothing more is waited for, and failures show as before.
+Otherwise it sends the whole message. So nothing is waited for, and failures show as on sockets.
 """
 
 import contextlib

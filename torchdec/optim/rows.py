@@ -297,4 +297,4 @@ class Rows:
                     f"The prox {prox!r} must return a tensor shaped like its input, "
                     f"{list(v.shape)}, but returned {got}."
                 )
-            v[...] = result  # never put off by a fused step, as a prox may reuse its buffer
+            v.copy_(result)
