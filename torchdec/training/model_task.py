@@ -121,7 +121,7 @@ class ModelTask(Task):
     def _plan_central(self, config: Config, solutions: dict[str, Any] | None) -> None:
         size = sum(parameter[0].numel() for parameter in self._parameters)
         most = _MOST_SOLVED if solutions is None else _MOST_COMPARED
-        affordable = size <= most and self._data.sizes.sum() * size**2 <= 1e4 * most**2
+        affordable = size <= most and int(self._data.sizes.sum()) * size**2 <= 1e4 * most**2
         self._solves = (
             self.knows_curvature and is_convex(self.prox) and affordable and self._is_fixed
         )
