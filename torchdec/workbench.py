@@ -54,7 +54,7 @@ def train(
     """
     with _leaving_no_trace():
         layers = load_layers(config, list(overrides))
-        folder, job = loop.train(layers, overwrite, observer(bool(layers.config().elastic)))
+        folder, job = loop.train(layers, overwrite, observer())
         with site.on_its_own(job):
             model = job.task.consensus().eval()
         model.load_state_dict(torch.load(folder / "model.pt", weights_only=True))

@@ -260,5 +260,8 @@ def test_scaling_is_pooled_over_the_agents():
 def test_a_bad_file_on_one_rank_stops_all(text, cause):
     write_shards()
     Path("2.csv").write_text(text) if text else Path("2.csv").unlink()
-    for status, output in on_ranks(3, command, *RUN, "data.files={agent}.csv"):
-        assert status == 2 and "rank 2" in output and cause in output
+    *others, own = on_ranks(3, command, *RUN, "data.files={agent}.csv")
+    assert own[0] == 2 and cause in own[1]
+    for status, output in others:
+        assert status == 2 and "rank 2 (agent 2) stopped: its data" in output
+        assert cause not in output and ".csv" not in output

@@ -1,6 +1,7 @@
 """BatchNorm by the statistics of all agents' data, which each tracks with its neighbours."""
 
 import warnings
+import weakref
 from typing import Any
 
 import torch
@@ -10,7 +11,7 @@ from .._torch import BatchNorm
 
 TRACKED = "tracked"  # a buffer that the backward pass writes too
 _RATE = 0.2  # at which an agent's own statistics follow its batches
-_UNLIKE = 0.05  # the share of the pooled variance that lies between the agents
+_judged: weakref.WeakSet[nn.Module] = weakref.WeakSet()  # layers that need no further warning
 
 
 class Mixed(BatchNorm):
@@ -42,17 +43,19 @@ class Mixed(BatchNorm):
         pass
 
     def forward(self, input: Tensor) -> Tensor:
-        if not self.training:
+        if not self.training and (self.running_mean is not None or not self.passes):
             return super().forward(input)
         x, (own, offsets) = input.to(self.tracked.dtype), self.tracked.data
         dims, shape = [0, *range(2, x.ndim)], (-1, *[1] * (x.ndim - 2))
         with torch.no_grad():
-            rate = max(_RATE, 1 / int(self.passes.add_(1)))
+            # With no running statistics, evaluation too goes by the pooled batch.
+            rate = max(_RATE, 1 / int(self.passes.add_(1))) if self.training else 0.0
             own[:2].lerp_(torch.stack([x.mean(dims), x.square().mean(dims)]), rate)
             mean, square = own[:2] + offsets[:2]
             least = (own[1] - own[0].square()).clamp_min(0) / self.agents
             variance = torch.maximum(square - mean.square(), least)
-            if self.running_mean is not None and self.running_var is not None:
+            if self.training and self.track_running_stats:
+                assert self.running_mean is not None and self.running_var is not None
                 assert self.num_batches_tracked is not None
                 share = self.momentum or 1 / int(self.num_batches_tracked + 1)
                 self.num_batches_tracked.add_(1)
@@ -82,30 +85,26 @@ class _Normalize(torch.autograd.Function):
 
 
 def layers_of(model: nn.Module) -> list[Any]:
-    """The BatchNorm layers that keep running statistics, in TorchScript too."""
+    """The BatchNorm layers, in TorchScript too."""
     return [
         layer
         for layer in model.modules()
         if isinstance(layer, BatchNorm) or "BatchNorm" in getattr(layer, "original_name", "")
-        if getattr(layer, "running_mean", None) is not None
     ]
 
 
-def warn_if_unlike(stacked: nn.Module) -> None:
-    for layer in layers_of(stacked):
-        spread = layer.running_mean.var(0, correction=0)
-        warn_of_spread(layer, spread, spread + layer.running_var.mean(0))
+def judge_own_batches(layers: list[Any], warn: bool = True) -> None:
+    """Warn, once, of layers that normalize by each agent's own batch.
 
-
-def warn_of_spread(layer: nn.Module, between: Tensor, pooled: Tensor) -> None:
-    if not isinstance(layer, Mixed) and between.sum() > _UNLIKE * pooled.sum():
-        warn_of_own_batches()
-
-
-def warn_of_own_batches() -> None:
-    warnings.warn(
-        "This model has BatchNorm, and the agents' data is unlike, so each normalizes in its own "
-        "way and the model trains badly. Call td.mix_batch_norm(model, optimizer), or set "
-        "train.batch_norm=mixed.",
-        stacklevel=1,
-    )
+    Their statistics cannot tell whether that does harm: those of a ResNet differ as little between
+    shards sorted by label, where it costs 16 points, as between small random batches.
+    """
+    new = [layer for layer in layers if layer not in _judged and not isinstance(layer, Mixed)]
+    _judged.update(new)
+    if new and warn:
+        warnings.warn(
+            "This model has BatchNorm, so each agent normalizes by its own batches. If their data "
+            "is unlike, the model trains badly. Call td.mix_batch_norm(model, optimizer), or set "
+            "train.batch_norm=mixed.",
+            stacklevel=1,
+        )

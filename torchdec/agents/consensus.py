@@ -15,6 +15,7 @@ from ..network import Network
 from ..network.network import among_present, counted
 from ..network.placement import is_stacked
 from ..network.replicas import inner_module, is_sharded
+from ..network.summaries import Summary
 from . import batch_norm
 from .randomness import AgentDropout
 from .stacked import Agents
@@ -26,7 +27,7 @@ def mean_of(rows: Tensor, network: Network) -> Tensor:
     """The mean over all agents of `[local agents, ...]`, in its dtype, on every rank."""
     rows, agents = counted(network, rows)
     total = rows.sum(0, dtype=torch.promote_types(rows.dtype, torch.float64)).contiguous()
-    mean = network.ranks.sum_(total) / agents
+    mean = network.ranks.sum_(Summary.MODELS, total) / agents
     return (mean if rows.is_floating_point() or rows.is_complex() else mean.round()).to(rows.dtype)
 
 
@@ -70,10 +71,14 @@ def _mean_model(model: nn.Module, network: Network, keep_zeros: bool) -> nn.Modu
             mean.masked_fill_(mean_of((rows == 0).float(), network) > 0, 0)
         means[id(tensor)] = nn.Parameter(mean, tensor.requires_grad) if is_parameter else mean
     for layer in batch_norm.layers_of(model):
+        if getattr(layer, "running_mean", None) is None:
+            batch_norm.judge_own_batches([layer] * (network.size > 1))
+            continue
         # The pooled variance is the mean of the variances, plus the variance of the means.
         apart = rows_of(layer.running_mean) - means[id(layer.running_mean)]
         spread = mean_of(apart.square(), network)
-        batch_norm.warn_of_spread(layer, spread, means[id(layer.running_var)].add_(spread))
+        means[id(layer.running_var)].add_(spread)
+        batch_norm.judge_own_batches([layer] * bool(spread.any()))
     for agents in inner:
         means[id(agents)] = copy_module(agents.module, means | agents.own_attributes.plain())
     result = copy_module(model, means)
@@ -106,7 +111,10 @@ def consensus_error(model: nn.Module | Tensor | Iterable[Tensor], network: Netwo
 
     def measure() -> float:
         apart, agents = counted(network, x - mean_of(x, network))
-        return math.sqrt(network.ranks.sum_(apart.square().sum().double().view(1)).item() / agents)
+        return math.sqrt(
+            network.ranks.sum_(Summary.SCORES, apart.square().sum().double().view(1)).item()
+            / agents
+        )
 
     return among_present(network, measure)
 

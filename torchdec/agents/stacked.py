@@ -10,6 +10,7 @@ from .._torch import BatchNorm, Conv, has_global_hooks, has_hooks, uncompiled
 from ..errors import InputError
 from ..network import Network
 from ..network.placement import StackedParameter, copy_rows, is_shared, mark_stacked, unshare
+from ..network.summaries import Summary
 from . import batch_norm, guards, layerwise, looped, vectorized
 from .randomness import AgentDropout, Draws
 from .structures import map_tensors
@@ -25,7 +26,7 @@ _LOOPED = (
     torch.jit.ScriptModule,
 )
 _LEAST_SHARED = 1024  # entries of a frozen parameter that is stored once
-_NORM_CHECK = 20  # the training pass at which the agents' BatchNorm statistics are compared
+_NORM_CHECK = 3  # the training pass by which a script would have mixed its BatchNorm layers
 
 
 class Agents(nn.Module):
@@ -62,7 +63,7 @@ class Agents(nn.Module):
         for device in {tensor.device for tensor in tensors.values()}:
             network.links.transport.start_on(device)
         if sync_init:
-            network.ranks.broadcast_(list(tensors.values()))
+            network.ranks.broadcast_(Summary.MODELS, list(tensors.values()))
         slots = [slot for slot in slots_of(self.module) if slot.tensor is not None]
         stacked = {id(slot.tensor): self._stack(slot.tensor, slot.is_buffer) for slot in slots}
         for slot in slots:
@@ -142,6 +143,6 @@ class Agents(nn.Module):
             self._draws.begin()
         self._loops |= tries or bool(self.own_attributes)
         self._passes += self.training
-        if self._passes == _NORM_CHECK and self.training:
-            batch_norm.warn_if_unlike(self.module)
+        if self._passes == _NORM_CHECK and self.training and self.network.size > 1:
+            batch_norm.judge_own_batches([m for m in batch_norm.layers_of(self) if m.training])
         return output

@@ -20,6 +20,7 @@ from .tensors import Slot, slots_of, swapped
 
 _MOST_TRACES = 64  # a model with more than this is not worth trying each time
 _UNSEEN_BY_A_TRIAL = ("register_hook", "retain_grad", "register_post_accumulate_grad_hook")
+_WRONG_UNDER_VMAP = ("requires_grad", "grad_fn", "is_leaf")  # so a model would skip its hooks
 
 
 class Unfit(Exception):
@@ -35,13 +36,15 @@ class _Watch(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs, name = kwargs or {}, getattr(func, "__name__", "")
+        if name == "__get__":  # of a property
+            name = getattr(func.__self__, "__name__", name)
         self.trace.append(name)
         if func is nn.functional.embedding and _is_a_plain_lookup(args, kwargs):
             index, table = args  # vmap's own rule would take a bad index to the next agent's rows
             return table.index_select(0, index.flatten()).unflatten(0, index.shape or (1,))[
                 () if index.ndim else 0
             ]
-        if name in _UNSEEN_BY_A_TRIAL or "embedding" in name:
+        if name in _UNSEEN_BY_A_TRIAL or name in _WRONG_UNDER_VMAP or "embedding" in name:
             raise Unfit
         return func(*args, **kwargs)
 

@@ -10,7 +10,7 @@ from typing import Any
 
 from .._checks import printable
 from .._version import __version__
-from ..errors import InputError, Interrupted, TorchdecError
+from ..errors import InputError, Interrupted, SiteWarning, TorchdecError
 
 _COMMANDS = {
     "train": "train from a config, or on the built-in digits task",
@@ -42,10 +42,7 @@ def main(argv: list[str] | None = None) -> int:
     except TorchdecError as error:
         if isinstance(error, Interrupted) and not _speaks():
             return 1
-        if isinstance(error, InputError) and not _speaks():
-            # The machine's first rank is saying the same, and torchrun ends this one when it has.
-            time.sleep(_LINGER_SECONDS * ("TORCHELASTIC_RUN_ID" in os.environ))
-        print(f"error: {printable(error)}", file=sys.stderr, flush=True)
+        _show_error(error)
         return 2 if isinstance(error, InputError) else 1
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
@@ -71,7 +68,7 @@ def _run(arguments: argparse.Namespace, path: Path | None, overrides: list[str])
 
     layers = load_layers(path, overrides)
     if arguments.command == "train":
-        train(layers, arguments.overwrite, observer(bool(layers.config().elastic)))
+        train(layers, arguments.overwrite, observer())
     else:
         compare(layers, arguments.overwrite, observer())
 
@@ -114,6 +111,16 @@ def _speaks() -> bool:
     return os.environ.get("LOCAL_RANK", "0") == "0"
 
 
+def _show_error(error: TorchdecError) -> None:
+    """torchrun ends a machine's other ranks once one exits, so those with less to say linger."""
+    blamed_on = getattr(error, "blamed_on", None)
+    linger = _LINGER_SECONDS * ("TORCHELASTIC_RUN_ID" in os.environ)
+    repeats = not _speaks() and blamed_on != "this rank" and isinstance(error, InputError)
+    time.sleep(linger * repeats)
+    print(f"error: {printable(error)}", file=sys.stderr, flush=True)
+    time.sleep(linger * (blamed_on == "another rank" and not repeats))
+
+
 def _show_warning(message: Any, *details: Any, **more: Any) -> None:
-    if _speaks():
+    if _speaks() or isinstance(message, SiteWarning):
         print(f"warning: {printable(message)}", file=sys.stderr, flush=True)

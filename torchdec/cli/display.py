@@ -14,21 +14,23 @@ from rich.text import Text
 
 from .._checks import listing, printable
 from ..experiments.tables import cell_text, cells_of
+from ..runs.folder import RunFolder
 from ..runs.logs import Metrics
 from ..topology.varying import union_of
 from ..training.job import Job
 from ..training.observer import Observer
 
 _SHOWN = ("loss", "error", "worst_agent_accuracy")
+_MOST_SITES = 50  # in the closing table; summary.json has them all
 
 
 def is_first_rank() -> bool:
     return os.environ.get("RANK", "0") in ("", "0")
 
 
-def observer(elastic: bool = False) -> Observer:
-    """Every site of an elastic job has its own terminal."""
-    return Display() if is_first_rank() or elastic else Observer()
+def observer() -> Observer:
+    """One rank on each machine speaks."""
+    return Display() if os.environ.get("LOCAL_RANK", "0") == "0" else Observer()
 
 
 def console() -> Console:
@@ -77,6 +79,10 @@ class Display(Observer):
         self._shown: Metrics = {}
         self._next_refresh = 0.0
 
+    def beside(self, folder: RunFolder) -> Observer:
+        """Where no launcher numbers a machine's ranks, those with one folder have one terminal."""
+        return self if folder.writes or "LOCAL_RANK" in os.environ else Observer()
+
     def understood(self, job: Job) -> None:
         graph, method = union_of(job.network.topology), job.optimizer
         facts = job.task.facts | {"agents": graph.size, "edges": graph.edges}
@@ -90,6 +96,8 @@ class Display(Observer):
         ]
         tuning = job.tuning
         tuned += [f"momentum {v:.4g}" for k, v in tuning.options.items() if k == "momentum"]
+        is_chosen = job.config.train.batch_size is None
+        tuned += ["full batches"] * (is_chosen and job.task.has_exact_gradient)
         tuned += ["a step per column"] * (tuning.column_steps is not None)
         tuned += ["a step per agent"] * (tuning.agent_steps is not None)
         facts["method"] = ", ".join([type(method).__name__, f"lr {job.lr:.4g}", *tuned])
@@ -125,7 +133,10 @@ class Display(Observer):
 
     def finished(self, summary: dict[str, Any], folder: Path) -> None:
         known = {key: value for key, value in summary.items() if value is not None}
+        sites = known.pop("sites", [])
         self._console.print(pairs(known | {"folder": folder}))
+        if 0 < len(sites) <= _MOST_SITES:
+            self._console.print(columns(sites, self._console.width))
 
     def compared(self, rows: list[dict[str, Any]], folder: Path) -> None:
         self._console.print(columns(rows, self._console.width))

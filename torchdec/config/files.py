@@ -15,7 +15,17 @@ from ..files.text import decode, read_bytes, suffix_of
 MAX_BYTES = 2**18
 MAX_DEPTH = 32
 MAX_VALUES = 100_000
-_TEXT_KEYS = ("out", "file", "files", "test_file", "root", "second_matrix", "separator", "decimal")
+_TEXT_KEYS = (
+    "out",
+    "file",
+    "files",
+    "test_file",
+    "test_files",
+    "root",
+    "second_matrix",
+    "separator",
+    "decimal",
+)
 
 
 class FromFile(str):
@@ -46,22 +56,15 @@ def read_config(path: Path) -> dict[str, Any]:
     return raw
 
 
-def parse_overrides(overrides: list[str]) -> dict[str, Any]:
-    """`a.b=1` as `{"a": {"b": 1}}`. Of two values for one key, the later holds."""
-    nested: dict[str, Any] = {}
-    for override in overrides:
-        dotted, equals, text = override.partition("=")
-        *parents, key = keys = dotted.strip().split(".")
-        if not equals or not all(keys) or len(keys) > MAX_DEPTH:
-            raise InputError(f"{override!r} is not an override. Write it like train.steps=100.")
-        section = nested
-        for parent in parents:
-            if not isinstance(held := section.get(parent), dict):
-                section[parent] = {"name": held} if isinstance(held, str) else {}
-            section = section[parent]
-        value = _parse_value(key, text.strip(), override)
-        both = isinstance(value, dict) and isinstance(section.get(key), dict)
-        section[key] = section[key] | value if both else value
+def parse_override(override: str) -> dict[str, Any]:
+    """`a.b=1` as `{"a": {"b": 1}}`."""
+    dotted, equals, text = override.partition("=")
+    keys = dotted.strip().split(".")
+    if not equals or not all(keys) or len(keys) > MAX_DEPTH:
+        raise InputError(f"{override!r} is not an override. Write it like train.steps=100.")
+    nested = _parse_value(keys[-1], text.strip(), override)
+    for key in reversed(keys):
+        nested = {key: nested}
     return nested
 
 

@@ -2,14 +2,16 @@
 
 import dataclasses
 import os
+import warnings
 from pathlib import Path
 from typing import Any
 
 from .._checks import squash
+from .._version import RULES
 from ..errors import InputError
 from . import live, ready
 from .checking import check, within
-from .files import parse_overrides, read_config
+from .files import parse_override, read_config
 from .keys import REQUIRED
 from .schema import RECORDS, SECTIONS, Config
 from .sections import FILE_KEYS, Section
@@ -39,6 +41,7 @@ class Layers:
     file: Raw | None
     overrides: Raw
     compares: bool = False  # if so, the optimizer has only what the user's config says
+    rules: int = RULES  # which defaults apply
 
     def config(self, variant: Raw | None = None, last: Raw | None = None) -> Config:
         """The checked config. `variant` lies under the overrides, and `last` over them."""
@@ -50,18 +53,65 @@ class Layers:
             raw = _overlay("", raw if "prox" in file else raw | {"prox": None}, file, inherit=False)
         for layer in later:
             raw = _overlay("", raw, layer, inherit=True)
-        return check("", raw)
+        return check("", _for_a_linear_model(raw, [file, *later]) if self.rules > 2 else raw)
 
 
 def load_layers(config: str | os.PathLike[str] | Raw | None, overrides: list[str]) -> Layers:
     """`config` is a file, the name of a ready config, or a dict that stands for a file."""
     if config is None or isinstance(config, dict):
-        return Layers("default", config, parse_overrides(overrides))
+        return Layers("default", config, _merged(overrides))
     if not isinstance(config, str | os.PathLike):
         raise InputError(f"A config is a path, a name or a dict, but got {type(config).__name__}.")
     path = Path(config)
     raw = read_config(path) if path.suffix or path.is_file() else ready.read(path.as_posix())
-    return Layers(path.stem, raw, parse_overrides(overrides))
+    return Layers(path.stem, raw, _merged(overrides))
+
+
+def _merged(overrides: list[str]) -> Raw:
+    """Of two values for one key, the later holds. Otherwise their order plays no part."""
+    merged: Raw = {}
+    for override in overrides:
+        merged = _merge("", merged, parse_override(override))
+    return merged
+
+
+def _merge(place: str, earlier: Any, later: Any) -> Any:
+    if isinstance(earlier, str) and isinstance(later, dict):
+        earlier = {"name": earlier}
+    if place in SECTIONS and isinstance(earlier, dict) and isinstance(later, str):
+        named = _normalized(place, later)
+        return named and _kept_for(place, earlier, named) | named
+    if not (isinstance(earlier, dict) and isinstance(later, dict)):
+        return later
+    return earlier | {k: _merge(within(place, k), earlier.get(k), v) for k, v in later.items()}
+
+
+def _kept_for(place: str, earlier: Raw, named: Raw) -> Raw:
+    """Those of the earlier overrides that the kind named after them has."""
+    own, shared, open_ended = SECTIONS[place].keys(SECTIONS[place].kind_of(place, named))
+    kept = {key: value for key, value in earlier.items() if open_ended or key in own | shared}
+    for key in earlier.keys() - kept.keys() - {"name"}:
+        warnings.warn(f"{named['name']} has no key {place}.{key}, which is ignored.", stacklevel=2)
+    return kept
+
+
+def _for_a_linear_model(raw: Raw, layers: list[Raw]) -> Raw:
+    """The built-in step is for the built-in network. Unless one is given, the data decides."""
+
+    def is_given(section: str, *keys: str) -> bool:
+        own = [layer[section] for layer in layers if isinstance(layer.get(section), dict)]
+        return any(key in given for given in own for key in keys)
+
+    model, optimizer, train = (raw.get(key) for key in ("model", "optimizer", "train"))
+    if not (isinstance(model, dict) and isinstance(optimizer, dict) and isinstance(train, dict)):
+        return raw
+    if squash(str(model.get("name"))) != "linear" or is_given("optimizer", "lr"):
+        return raw
+    built_in = [
+        key for key in ("lr", "momentum") if key in optimizer and not is_given("optimizer", key)
+    ]
+    batch = {} if is_given("train", "batch_size", "epochs") else {"batch_size": None}
+    return raw | {"optimizer": optimizer | dict.fromkeys(built_in), "train": train | batch}
 
 
 def _normalized(place: str, raw: Any) -> Any:

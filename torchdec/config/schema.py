@@ -30,9 +30,10 @@ Lr = Annotated[
 @dataclass(frozen=True, kw_only=True)
 class OptimizerKeys:
     lr: Lr | None = None  # a number, auto, or a formula such as 0.5/L
-    momentum: Annotated[float, Field(ge=0, lt=1)] | Literal["auto"] = 0.0
+    momentum: Annotated[float, Field(ge=0, lt=1)] | Literal["auto"] | None = 0.0  # None: chosen
     nesterov: bool = False
     weight_decay: Annotated[float, Field(ge=0)] | None = None
+    decay_biases: bool | None = None  # false spares parameters of one dimension
     local_optimizer: Choice | None = None  # a torch optimizer whose step replaces the gradient
     local_steps: Count = 1  # steps per round of messages
     subgradient: bool = False  # descend along the penalty's subgradient, in place of its prox
@@ -57,12 +58,14 @@ class ObjectiveKeys:
 class Train:
     steps: Count | None = None
     epochs: Positive | None = None  # in place of steps
-    batch_size: Count | Literal["full"] = 32  # rows per agent and step
+    batch_size: Count | Literal["full"] | None = 32  # rows per agent and step; None: chosen
     schedule: Choice  # of the learning rate
     warmup_steps: Annotated[int, Field(ge=0)] = 0  # over which the learning rate rises from 0
     clip_grad_norm: Positive | None = None  # for each agent's own gradient
     batch_norm: Literal["own", "mixed"] | None = None  # whose statistics; null warns if unlike
     tolerance: Positive | None = None  # stop once the error, or the movement, is this small
+    patience: Count | None = None  # evaluations with no gain on the validation rows
+    objective_gap: bool | None = None  # solve centrally too; by default unless files are private
     log_every: Count | None = None  # by default 100, or a tenth of a short run
     eval_every: Count | None = None  # by default a tenth of the run
     checkpoint_every: Count = 500
@@ -123,6 +126,18 @@ class Config:
             raise InputError("outages simulates what elastic handles. Set one of them.")
         if (self.train.steps is None) == (self.train.epochs is None):
             raise InputError("train needs one of steps and epochs.")
+        if self.train.patience and not self.data_keys.get("validation_fraction"):
+            raise InputError(
+                "train.patience counts evaluations on validation rows. Set "
+                "data.validation_fraction too, to 0.2 for example."
+            )
+
+    @property
+    def data_keys(self) -> dict[str, Any]:
+        """Those that torchdec reads itself, and not the user's own data set."""
+        if self.data is None:
+            return {}
+        return vars(self.data.shared) if self.data.is_code else self.data.options
 
     def with_weights(self, rule: str | None) -> "Config":
         """With `rule` in place of `topology.weights: auto`."""
@@ -200,7 +215,13 @@ SECTIONS = {
     "model": Section(
         models.KINDS, models.torchvision_kinds, supplied=models.SUPPLIED, takes_code=True
     ),
-    "loss": Section(losses.KINDS, takes_code=True, shared_by_code=losses.OwnKeys, is_call=True),
+    "loss": Section(
+        losses.KINDS,
+        shared=losses.LossKeys,
+        takes_code=True,
+        shared_by_code=losses.OwnKeys,
+        is_call=True,
+    ),
     "optimizer": Section(
         {config_name(name): method for name, method in METHODS.items()},
         shared=OptimizerKeys,

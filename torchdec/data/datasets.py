@@ -92,7 +92,7 @@ def _share_arrays(
     if first_test is not None:
         train, test = np.split(np.arange(len(y)), [first_test])
     own, sizes = share_out(y, train, options, network, request.seed)
-    shared = [f"{len(y):,} rows with checksum {checksum(x, y)}"]
+    shared = [[len(y), checksum(x, y)]]
     mean, scale = x.new_zeros(()), x.new_ones(())
     if options.standardize:  # pixels share one scale, as in other images
         scale, mean = torch.std_mean(x[train], None if pixels else 0, correction=0)
@@ -150,10 +150,9 @@ def load_dataset(sets: list[Any], options: Source, network: Network, request: Re
     )
 
 
-def summary_of(labels: list[Tensor], *inputs: Any) -> str:
+def summary_of(labels: list[Tensor], *inputs: Any) -> list[Any]:
     """Of a set too large to compare whole: all its targets, and some of its inputs."""
-    rows = sum(map(len, labels))
-    return f"{rows:,} rows with checksum {checksum(*(y.double() for y in labels), *inputs)}"
+    return [sum(map(len, labels)), checksum(*(y.double() for y in labels), *inputs)]
 
 
 def class_names(dataset: Any, count: int) -> list[str]:

@@ -11,6 +11,7 @@ from .._checks import listing
 from .._random import uniform_rows
 from ..errors import InputError
 from ..network import Network
+from ..network.summaries import Cause, Summary
 from .datasets import class_names, share_out, split_of, summary_of
 from .image_sets import open_sets
 from .loaded import Examples, LazyExamples, Loaded, Request
@@ -27,8 +28,8 @@ def names() -> list[str]:
 
 
 def load_images(name: str, options: Images, network: Network, request: Request) -> Loaded:
-    with network.ranks.together():
-        sets = open_sets(name, options, request.first_rules)
+    with network.ranks.together(Cause.DATA):
+        sets = open_sets(name, options, request.rules < 2)
         labels = [_labels_of(dataset, name) for dataset in sets]
         probes = [sets[0][k][0] for k in range(0, len(labels[0]), len(labels[0]) // 16 + 1)]
         if len(shapes := sorted({tuple(image.shape[1:]) for image in probes})) > 1:
@@ -42,7 +43,7 @@ def load_images(name: str, options: Images, network: Network, request: Request) 
         shape = tuple(train.take(torch.tensor([0]))[0].shape[1:])
         sums = _channel_sums(train)
     # Sums of bytes are whole numbers, so the pooled ones are the same on any placement.
-    pixels, total, squares = network.ranks.sum_(sums).double()
+    pixels, total, squares = network.ranks.sum_(Summary.SCALING, sums).double()
     mean = total / pixels if options.standardize else torch.zeros_like(total)
     scale = (squares / pixels - mean**2).sqrt().clamp_min(1) if options.standardize else mean + 255
     shift, divisor = (values.to(request.dtype).view(-1, 1, 1) for values in (mean, scale))

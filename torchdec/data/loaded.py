@@ -11,17 +11,23 @@ import torch
 from torch import Tensor
 
 from .._random import derive_seed
+from .._version import RULES
 from ..errors import InputError
 
 
 class Examples:
     """Inputs and targets in tensors."""
 
+    is_stored = True  # otherwise each is made anew, and may differ from time to time
+
     def __init__(self, x: Tensor, y: Tensor) -> None:
         self.x, self.y = x, y
 
     def __len__(self) -> int:
         return len(self.y)
+
+    def targets(self) -> Tensor:
+        return self.y
 
     def take(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """The examples at `rows`, with its dimensions in front."""
@@ -36,11 +42,16 @@ class LazyExamples(Examples):
     Its random transforms follow from torch's current seed and the item, not from the placement.
     """
 
-    def __init__(self, dataset: Any, items: np.ndarray, labels: Tensor | None = None) -> None:
+    is_stored = False
+
+    def __init__(self, dataset: Any, items: np.ndarray, labels: Tensor) -> None:
         self._dataset, self._items, self._labels = dataset, items, labels
 
     def __len__(self) -> int:
         return len(self._items)
+
+    def targets(self) -> Tensor:
+        return self._labels[self._items]
 
     def take(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         items, seed = self._items[rows.reshape(-1).numpy()], torch.initial_seed()
@@ -51,9 +62,24 @@ class LazyExamples(Examples):
             raise InputError(
                 f"The data set's inputs differ in shape: {shapes}. Resize or pad them."
             )
-        x, y = (torch.stack(side) for side in zip(*pairs, strict=True))
-        y = y if self._labels is None else self._labels[items]
+        x, y = torch.stack([x for x, _ in pairs]), self._labels[items]
         return x.unflatten(0, rows.shape), y.unflatten(0, rows.shape)
+
+
+class Selection(Examples):
+    """Some rows of other examples, with no copy."""
+
+    def __init__(self, whole: Examples, rows: Tensor) -> None:
+        self._whole, self._rows, self.is_stored = whole, rows, whole.is_stored
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def targets(self) -> Tensor:
+        return self._whole.targets()[self._rows]
+
+    def take(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        return self._whole.take(self._rows[rows])
 
 
 def seed_everything(seed: int) -> None:
@@ -88,14 +114,20 @@ class Loaded:
     classes: list[str] | None  # None for a numeric target
     record: dict[str, Any]  # what it takes to apply the model to new rows
     sequences: bool = False  # whether an example is tokens, with a target for each
+    is_private: bool = False  # whether each agent has its own file, which no other rank opens
     test_is_split: bool = False  # whether each process holds only its own agents' test rows
+    test_owners: np.ndarray | None = None  # the agent of each row of `test`, if they have any
+    validation: Examples | None = None  # held out of this process's training rows
+    validation_rows: int = 0  # in all
+    owner_names: list[str] | None = None  # of the agents, if the data and not the graph has them
+    withheld_classes: list[int] = field(default_factory=list)  # too rare here to be spoken of
     prepare: Callable[[Tensor], Tensor] = lambda x: x  # from stored inputs to the model's
     augment: Callable[[Tensor, int], Tensor] | None = None  # of a step's stored inputs
     sample: list[float] = field(default_factory=list)  # tells changed inputs, where `record` cannot
     for_prediction: dict[str, Any] = field(default_factory=dict)  # more than tells the data apart
     notes: list[str] = field(default_factory=list)
     is_sparse: bool = False  # whether inputs come as sparse COO tensors
-    shared: list[Any] = field(default_factory=list)  # a summary of what all ranks must hold alike
+    shared: list[Any] = field(default_factory=list)  # rows and checksum of what all ranks hold
 
 
 @dataclass(frozen=True)
@@ -106,7 +138,7 @@ class Request:
     dtype: torch.dtype
     seed: int
     prefers_sparse: bool = True  # otherwise a sparse file is made dense if that fits
-    first_rules: bool = False  # of a stored run: test labels as written, and splits by exact names
+    rules: int = RULES  # those that a stored run began with
 
 
 def checksum(*parts: Any) -> str:

@@ -13,13 +13,15 @@ Column = int | str  # a name in any letter case, or a position from 0; −1 is t
 Several = BeforeValidator(lambda value: value if isinstance(value, list) else [value])
 Spelled = BeforeValidator(lambda s: {"tab": "\t", "\\t": "\t", "space": " "}.get(str(s), s))
 Scheme = Annotated[str, BeforeValidator(lambda name: choose("partition", name, SCHEMES))]
+Share = Annotated[float, Field(ge=0, lt=1)]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Source:
     partition: Scheme = "iid"  # how rows are shared out, unless the data says
     alpha: Annotated[float, Field(gt=0)] = 0.1  # of the dirichlet partition
-    test_fraction: Annotated[float, Field(ge=0, lt=1)] = 0.2  # held out, if there is no test set
+    test_fraction: Share = 0.2  # held out, if there is no test set
+    validation_fraction: Share | None = None  # of each agent's training rows, to choose a model
     standardize: bool = True  # by the pooled training mean and deviation
 
 
@@ -46,6 +48,9 @@ class Tables(Source):
     file: Path | None = None  # one table for all agents
     files: Path | None = None  # one per agent: {agent} is its number, {node} its name
     test_file: Path | None = None  # in place of test_fraction
+    test_files: Path | None = None  # one per agent, beside `files`
+    min_count: Annotated[int, Field(ge=1)] | None = None  # rows from which a value is named; 5
+    categories: dict[str, Annotated[list[Any], Several]] | None = None  # by column, known to all
     target: Column | None = None  # the column to predict; by default the last
     agent_column: Column | None = None  # says which agent owns each row
     drop: Annotated[list[Column], Several] = field(default_factory=list)  # columns to leave out
@@ -68,5 +73,6 @@ class Texts:
 
     files: Path  # {agent} is an agent's number, {node} its name
     context: Annotated[int, Field(ge=1, le=2**16)] = 64  # bytes in an example
-    test_fraction: Annotated[float, Field(ge=0, lt=1)] = 0.05  # the end of each file
+    test_fraction: Share = 0.05  # the end of each file
+    validation_fraction: Share | None = None  # of the rest, to choose a model
     encoding: str | None = None  # the code page, if not UTF-8 or UTF-16

@@ -77,8 +77,12 @@ def rows_by_owner(owners: np.ndarray, agents: int) -> list[np.ndarray]:
     return np.split(np.argsort(owners, kind="stable"), ends[:-1])
 
 
+def held_count(rows: int, fraction: float) -> int:
+    return min(round(fraction * rows), max(rows - 1, 0))
+
+
 def hold_out(rows: np.ndarray, fraction: float, *key: int) -> tuple[np.ndarray, np.ndarray]:
     """`rows` as training rows, at least one, and test rows."""
-    held = min(round(fraction * len(rows)), max(len(rows) - 1, 0))
+    held = held_count(len(rows), fraction)
     order = np.random.default_rng([*key, 2]).permutation(len(rows))
     return rows[np.sort(order[held:])], rows[np.sort(order[:held])]

@@ -10,9 +10,11 @@ from torch import Tensor
 from ..errors import InputError
 from ..files.text import decode, read_bytes
 from ..network import Network
+from ..network.summaries import Cause, Summary
 from .loaded import Examples, Loaded, Request
 from .options import Texts
 from .own_files import own_paths
+from .partitions import held_count
 
 
 class Windows(Examples):
@@ -28,16 +30,16 @@ class Windows(Examples):
 def load_texts(options: Texts, network: Network, request: Request) -> Loaded:
     if not request.classify:
         raise InputError("Text is predicted byte by byte. Set loss: cross_entropy.")
-    with network.ranks.together():
+    with network.ranks.together(Cause.DATA):
         whole = [_windows(path, options) for path in own_paths(options.files, network)]
-    held = [min(round(options.test_fraction * len(own)), len(own) - 1) for own in whole]
+    held = [held_count(len(own), options.test_fraction) for own in whole]
     train, test = zip(
         *(own.split([len(own) - k, k]) for own, k in zip(whole, held, strict=True)), strict=True
     )
     facts = [
         [len(own) - k, k, zlib.crc32(own.numpy().data)] for own, k in zip(whole, held, strict=True)
     ]
-    sizes, tests, sums = np.concatenate(network.ranks.values(facts)).T
+    sizes, tests, sums = np.concatenate(network.ranks.values(Summary.CHECKSUMS, facts)).T
     return Loaded(
         Windows(torch.cat(train)),
         sizes,
@@ -47,7 +49,9 @@ def load_texts(options: Texts, network: Network, request: Request) -> Loaded:
         [str(byte) for byte in range(256)],
         {"tokens": "the bytes of UTF-8", "context": options.context, "checksums": sums.tolist()},
         sequences=True,
+        is_private=True,
         test_is_split=True,
+        test_owners=np.repeat(network.local, held),
     )
 
 

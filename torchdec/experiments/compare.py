@@ -2,12 +2,15 @@
 
 import dataclasses
 import json
+from pathlib import Path
 from typing import Any
 
+from .._version import RULES
 from ..config import Config, Layers
 from ..errors import InputError
 from ..files import disk
-from ..runs.folder import COMPARISON, RunFolder, claim
+from ..network.summaries import Summary
+from ..runs.folder import COMPARISON, RunFolder, begun_in, claim
 from ..training.identity import (
     code_digests,
     data_digest,
@@ -19,32 +22,37 @@ from ..training.identity import (
 from ..training.job import Job
 from ..training.observer import Observer
 from .results import Comparison
-from .trials import Curve, plan, run
+from .trials import Curve, Trial, plan, run
 
 
 def compare(layers: Layers, overwrite: bool, observer: Observer) -> Comparison:
-    config, trials = plan(layers)
+    config, trials = plan(released := dataclasses.replace(layers, rules=2))
+    begun = None if overwrite else begun_in(_folder_of(released, config, trials))
+    rules = begun.rules if begun else RULES
+    if rules > 2:
+        config, trials = plan(layers)
     if any(trial.configs[0].elastic for trial in trials):
         raise InputError("A comparison is not elastic. Simulate failures with outages.")
     sources: list[Any] = []
     for trial in reversed(trials):  # every error comes before the first run
-        job = Job(trial.configs[0])
+        job = Job(trial.configs[0], rules=rules)
         sources.insert(0, [code_digests(job.config), data_digest(job.task), list(job.task.sample)])
-    observer.understood(job)
-    ranks, seeds = job.network.ranks, len(trials[0].configs)
-    runs = digest(
-        [[t.method, *(defining_settings(c.with_weights(None)) for c in t.configs)] for t in trials]
-    )
-    path = config.out or default_folder(layers.name, config, runs, *fresh_part(config, job.network))
+        trial.note_settings(job)
+    ranks, seeds, runs = job.network.ranks, len(trials[0].configs), _digest_of(trials)
+    path = _folder_of(layers, config, trials, *fresh_part(config, job.network))
     with claim(path, job.network) as folder:
-        rules, _ = folder.begun(overwrite) or (job.rules, 0)
+        observer = observer.beside(folder)
+        observer.understood(job)
         folder.admit({COMPARISON: runs}, 0, overwrite, {}, rules)
         solutions: dict[str, Any] = {}
         with observer.progress(0, len(trials) * seeds):
             for seed in range(seeds):
                 for number, (trial, source) in enumerate(zip(trials, sources, strict=True), 1):
-                    name = ranks.first(_file_of(trial.configs[seed], source))
-                    kept = next(filter(None, ranks.values(_recall(folder, name))), None)
+                    key = ranks.first(Summary.CHECKSUMS, _run_digest(trial.configs[seed], source))
+                    name = f"finished/{key}.json"
+                    kept = next(
+                        filter(None, ranks.values(Summary.CURVES, _recall(folder, name))), None
+                    )
                     curve = Curve(**kept) if kept else run(trial.configs[seed], rules, solutions)
                     _keep(folder, name, curve)
                     trial.curves.append(curve)
@@ -54,13 +62,25 @@ def compare(layers: Layers, overwrite: bool, observer: Observer) -> Comparison:
         with folder.writing():
             if folder.writes:
                 comparison.write()
+    for text in dict.fromkeys(trial.unlike_train for trial in trials if trial.unlike_train):
+        observer.note(text)
     observer.compared(comparison.results, path)
     return comparison
 
 
-def _file_of(config: Config, source: Any) -> str:
+def _digest_of(trials: list[Trial]) -> str:
+    return digest(
+        [[t.method, *(defining_settings(c.with_weights(None)) for c in t.configs)] for t in trials]
+    )
+
+
+def _folder_of(layers: Layers, config: Config, trials: list[Trial], *more: str) -> Path:
+    return config.out or default_folder(layers.name, config, _digest_of(trials), *more)
+
+
+def _run_digest(config: Config, source: Any) -> str:
     measured = [config.train.eval_every, config.compare and config.compare.y]
-    return f"finished/{digest([defining_settings(config), source, measured])}.json"
+    return digest([defining_settings(config), source, measured])
 
 
 def _recall(folder: RunFolder, name: str) -> dict[str, Any] | None:

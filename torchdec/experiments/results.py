@@ -123,6 +123,7 @@ class Comparison:
         for row, trial in zip(rows, self._trials, strict=True):
             rivals = [other for other in rows if other["method"] == row["method"]]
             row |= {"best": row is min(rivals, key=rank), "settings": trial.curves[0].settings}
+            row |= trial.used
         return rows
 
 

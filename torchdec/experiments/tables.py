@@ -38,6 +38,8 @@ def cells_of(rows: Rows) -> list[list[str]]:
     keys = [
         k for k in keys if k not in repeats or any(r[k] != r["steps_to_tolerance"] for r in rows)
     ]
+    if all(str(row.get("lr_used")) == row.get("lr") for row in rows):
+        keys = [key for key in keys if key != "lr_used"]
     return [
         [key.replace("_", " ") for key in keys],
         *([cell_text(k, r[k]) for k in keys] for r in rows),

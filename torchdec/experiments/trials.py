@@ -11,6 +11,7 @@ from ..config.checking import resolved
 from ..config.schema import RECORDS, Compare
 from ..errors import InputError
 from ..runs.logs import Metrics
+from ..training.identity import without_paths
 from ..training.job import Job
 from ..training.problem_task import PointTask
 from .sweeps import expand, spelled
@@ -31,6 +32,15 @@ class Trial:
     lr: str
     configs: list[Config]
     curves: list["Curve"] = dataclasses.field(default_factory=list)
+    used: dict[str, float] = dataclasses.field(
+        default_factory=dict
+    )  # the first seed's lr and momentum
+    unlike_train: str | None = None  # says which of its settings `train` would choose otherwise
+
+    def note_settings(self, job: Job) -> None:
+        self.used = {"lr_used": job.lr, "momentum": job.optimizer.defaults["momentum"]}
+        if self.lr == "auto" and not job.tuning.is_automatic:
+            self.lr = str(job.lr)
 
 
 @dataclasses.dataclass
@@ -61,6 +71,7 @@ def plan(layers: Layers) -> tuple[Config, list[Trial]]:
             seeds = list(range(first, first + seeds)) if isinstance(seeds, int) else seeds
             configs = [own.config(settings, {"seed": seed}) for seed in seeds]
             trial = _named(label, chosen, configs)
+            trial.unlike_train = _unlike_train(configs[0], own, settings)
             known = named.setdefault((trial.method, trial.lr), trial)
             if resolved(known.configs) != resolved(trial.configs):
                 raise InputError(
@@ -87,6 +98,17 @@ def _named(label: Any, chosen: dict[str, Any], configs: list[Config]) -> Trial:
         ", ".join([str(name), *more]),
         str("auto" if optimizer.shared.lr is None else optimizer.shared.lr),
         configs,
+    )
+
+
+def _unlike_train(config: Config, layers: Layers, variant: dict[str, Any]) -> str | None:
+    trained = dataclasses.replace(layers, compares=False).config(variant).optimizer.shared
+    if trained.momentum == config.optimizer.shared.momentum:
+        return None
+    added = "momentum" if trained.momentum is None else f"momentum {trained.momentum}"
+    return (
+        f"torchdec train would add {added} to these settings, and so learn faster. A comparison "
+        "gives a method only what its config says: set optimizer.momentum to have it here too."
     )
 
 
@@ -153,6 +175,7 @@ def _costs_of(job: Job, seconds: float) -> dict[str, Any]:
 def _settings_of(job: Job) -> str:
     own = resolved(job.config.optimizer) | job.tuning.options | {"lr": job.lr}
     own |= {key: getattr(job.optimizer, key) for key, value in own.items() if value == "auto"}
+    own = without_paths(own)  # it is sent to ranks that lack this run
     own["compression"] = resolved(job.config.compression)
     shown = {key: value for key, value in own.items() if value or key == "momentum"}
     return spelled({k: float(f"{v:.4g}") if isinstance(v, float) else v for k, v in shown.items()})

@@ -2,7 +2,8 @@
 
 They are made of point-to-point messages, so that a failure names its rank and keeps the timeout.
 All but the baseline's travel along a spanning tree of the graph's links.
-Values travel as JSON or as raw tensors; nothing is unpickled.
+Each names the kind of `Summary` that it sends. Values travel as JSON or as raw tensors; nothing is
+unpickled.
 """
 
 import contextlib
@@ -15,16 +16,16 @@ from typing import Any
 import torch
 
 from .._checks import listing
-from ..errors import CommunicationError, DivergenceError, InputError, TorchdecError
-from ..topology.varying import AnyTopology, fingerprint
+from ..errors import CommunicationError, InputError, TorchdecError, blamed
+from ..topology.varying import AnyTopology, fingerprint, union_of
 from .group import DEFAULT_TIMEOUT, LEAST_START_TIMEOUT, find_group, may_share_memory, world_size
 from .nearby import Nearby, calling_card
 from .replicas import local
+from .summaries import Cause, Summary
 from .transport import Exchange, Transport, message_tag
 from .tree import Tree
 
 _FIRST_BYTES = 1016  # bytes this few take one message
-_ERRORS = {kind.__name__: kind for kind in (InputError, DivergenceError, TorchdecError)}
 
 
 class Collective:
@@ -35,11 +36,13 @@ class Collective:
     def follow(self, topology: AnyTopology) -> None:
         """Check that all ranks hold this graph, and keep to its links from now on."""
         transport, facts = self._transport, {"the graph": fingerprint(topology)}
+        transport.nodes = union_of(topology).nodes
         if transport.is_elastic or not transport.peers:
             self.require_same(facts)
             return
         card = calling_card() if may_share_memory() and "cpu:gloo" in transport.backend else None
-        graphs, cards = map(list, zip(*self._through_the_store([facts, card]), strict=True))
+        own = [Summary.SETTINGS.checked(facts), Summary.MACHINE.checked(card)]
+        graphs, cards = map(list, zip(*self._through_the_store(own), strict=True))
         self._compare(graphs)  # ranks that differ would build unlike trees
         transport.nearby = Nearby(transport.rank, cards)
         self._along = Tree.along(topology, transport.placement)
@@ -101,9 +104,9 @@ class Collective:
             raise InputError("This rank's set-up is not that of the job. Run the same code.")
         return copy.deepcopy(transcript.pop(0))
 
-    def values(self, value: Any) -> list[Any]:
+    def values(self, kind: Summary, value: Any) -> list[Any]:
         """Every rank's JSON value, in rank order."""
-        data = json.dumps(value).encode()
+        data = json.dumps(kind.checked(value)).encode()
         everyone = self._recalled(lambda: self._values(data))
         everyone[self._place] = json.loads(data)  # a replay must show where this rank differs
         return everyone
@@ -146,13 +149,16 @@ class Collective:
         self._move(flat, tag, source=tree.parent)
         self._move(flat, tag, to=tree.children)
 
-    def first(self, value: Any) -> Any:
+    def first(self, kind: Summary, value: Any) -> Any:
         """Rank 0's value, for results that could differ between machines in the last digit."""
-        return self.values(value)[0]
+        return self.values(kind, value if self.leads else None)[0]
+
+    def barrier(self) -> None:
+        self.values(Summary.SIGNALS, None)
 
     def require_same(self, facts: dict[str, Any]) -> None:
         """Raise on every rank unless all hold the same facts."""
-        self._compare(self.values(facts))
+        self._compare(self.values(Summary.SETTINGS, facts))
 
     def _compare(self, everyone: list[dict[str, Any]]) -> None:
         for key in dict.fromkeys(key for held in everyone for key in held):
@@ -168,10 +174,11 @@ class Collective:
                 )
 
     @contextlib.contextmanager
-    def together(self) -> Iterator[None]:
-        """A barrier at the end of a block. If the block fails on one rank, all raise that error.
+    def together(self, cause: Cause) -> Iterator[None]:
+        """A barrier at the end of a block. If the block fails on one rank, all raise.
 
-        The block itself must not communicate.
+        That rank raises its own error. The others learn only its name and `cause`, since an error
+        may quote a cell or a path. The block itself must not communicate.
         """
         own = None
         try:
@@ -180,17 +187,25 @@ class Collective:
             raise
         except TorchdecError as error:
             own = error
-        reports = self.values(own and [type(own).__name__, str(own)])
-        if own and all(report == reports[0] for report in reports):
-            raise own
-        for rank, report in zip(self._transport.present, reports, strict=True):
-            if report:
-                kind = _ERRORS.get(report[0], TorchdecError)
-                raise kind(f"On {self._transport.name(rank)}: {report[1]}") from own
+        report = own and [list(Cause).index(cause), isinstance(own, InputError)]
+        reports = zip(self._transport.present, self.values(Summary.STOP, report), strict=True)
+        stopped = {rank: report for rank, report in reports if report}
+        if stopped:
+            raise self._stop_for(stopped, own)
 
-    def broadcast_(self, tensors: list[torch.Tensor], source: int | None = None) -> None:
+    def _stop_for(self, stopped: dict[int, Any], own: TorchdecError | None) -> TorchdecError:
+        if own is not None:
+            return own if len(stopped) == self._ranks else blamed(own, "this rank")
+        number, is_input = next(iter(stopped.values()))
+        names = listing(self._transport.name(rank) for rank in stopped)
+        text = f"{names} stopped: {list(Cause)[number].value}. Its own terminal has the details."
+        return blamed((InputError if is_input else TorchdecError)(text), "another rank")
+
+    def broadcast_(
+        self, kind: Summary, tensors: list[torch.Tensor], source: int | None = None
+    ) -> None:
         """Overwrite `tensors`, of any layout and dtypes, with the first rank's or `source`'s."""
-        transport = self._transport
+        transport, tensors = self._transport, kind.checked(tensors)
         others = [rank for rank in transport.present if rank != source]
         tree = self._tree if source is None else Tree.star([source, *others], transport.rank)
         for tensor in map(local, tensors) if transport.peers and not transport.replays else []:
@@ -199,19 +214,20 @@ class Collective:
                 self._hand_down(flat, tree)
                 tensor.detach().copy_(flat.view(tensor.shape))
 
-    def gather_bytes(self, data: bytes) -> list[bytes]:
+    def gather_bytes(self, kind: Summary, data: bytes) -> list[bytes]:
         """Every rank's bytes on rank 0, and none on the others. They go there directly."""
+        kind.checked(None)
         if self._transport.rank:
             self._send_bytes([0], data)
             return []
         return [data, *map(self._receive_bytes, self._transport.peers)]
 
-    def rows(self, own: torch.Tensor) -> torch.Tensor:
+    def rows(self, kind: Summary, own: torch.Tensor) -> torch.Tensor:
         """All agents' rows, from each rank's own. Those of an absent rank are NaN, or 0."""
         placement, absent = self._transport.placement, torch.nan if own.is_floating_point() else 0
         everyone = own.new_zeros(int(placement.bounds[-1]), *own.shape[1:])
         everyone[placement.local.start : placement.local.stop] = own
-        self.sum_(everyone.view(-1).view(torch.uint8))  # bytes, so that no bit changes
+        self.sum_(kind, everyone.view(-1).view(torch.uint8))  # bytes, so that no bit changes
         for rank in set(range(len(self._transport.members))) - set(self._transport.present):
             everyone[placement.block(rank)] = absent
         return everyone
@@ -223,9 +239,9 @@ class Collective:
         values = self._recalled(lambda: fill() or tensor.tolist())  # type: ignore[func-returns-value]
         return tensor.copy_(torch.tensor(values, dtype=tensor.dtype).view(tensor.shape))
 
-    def sum_(self, total: torch.Tensor) -> torch.Tensor:
+    def sum_(self, kind: Summary, total: torch.Tensor) -> torch.Tensor:
         """Sum a contiguous tensor over the ranks, in place, with the same bits on all of them."""
-        if not (self._transport.peers and total.numel()):
+        if not (kind.checked(total).numel() and self._transport.peers):
             return total
         return self._filled(total, lambda: self._add_up(total.view(-1)))
 

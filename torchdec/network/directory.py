@@ -14,6 +14,7 @@ import torch.distributed as dist
 
 from ..errors import InputError
 from .membership import Status
+from .summaries import Summary
 
 _SILENCE = 1.5  # seconds after which a rank that does not answer counts as absent
 _QUICK, _SLOW = 0.005, 0.25  # seconds between two looks
@@ -64,7 +65,9 @@ class Directory:
             self._since = time.monotonic()
         self.status = dataclasses.replace(status)
         heard = [w.address for w in self._watchers.values() if w.status and not w.refused]
-        if (text := json.dumps([dataclasses.asdict(status), heard])) != self._shown:
+        if (
+            text := json.dumps(Summary.MACHINE.checked([dataclasses.asdict(status), heard]))
+        ) != self._shown:
             self.store.set("status", text)
             self._shown = text
 

@@ -10,6 +10,8 @@ from typing import Any, ClassVar
 import torch
 import torch.distributed as dist
 
+from .summaries import Summary
+
 _BYTES = 1024
 _TAG = 2**29 - 1
 _REPORT_SECONDS = 0.7  # in which the other ranks' timeouts strike too
@@ -49,7 +51,9 @@ class Farewells:
         if self._sent:
             return
         self._sent = True
-        data = bytearray(text.encode(errors="replace")[:_BYTES].ljust(_BYTES, b"\0"))
+        data = bytearray(
+            Summary.FAILURE.checked(text).encode(errors="replace")[:_BYTES].ljust(_BYTES, b"\0")
+        )
         message = torch.frombuffer(data, dtype=torch.uint8)
         handles: list[Any] = []
         for peer in self._inbox:

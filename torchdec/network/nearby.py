@@ -6,6 +6,7 @@ Otherwise it sends the whole message. So nothing is waited for, and failures sho
 """
 
 import contextlib
+import hashlib
 import os
 import secrets
 import weakref
@@ -96,8 +97,8 @@ def calling_card() -> list[Any] | None:
         spaces = [os.readlink(f"/proc/self/ns/{kind}") for kind in ("net", "pid")]
     except OSError:
         return None
-    can_share = hasattr(os, "memfd_create")
-    return [[boot, *spaces, os.getuid()], os.getpid(), secrets.token_hex(8)] if can_share else None
+    machine = hashlib.sha256(repr([boot, spaces, os.getuid()]).encode()).hexdigest()
+    return [machine, os.getpid(), secrets.token_hex(8)] if hasattr(os, "memfd_create") else None
 
 
 def _header_bytes(ranks: int) -> int:

@@ -19,6 +19,7 @@ from .links import Links
 from .mailbox import Traffic
 from .placement import StackedParameter
 from .presence import Presence
+from .summaries import Summary
 from .transport import Transport, finish_at_exit
 
 if TYPE_CHECKING:
@@ -162,7 +163,7 @@ class Network:
 
         def gather() -> torch.Tensor:
             self.ranks.require_same({"the rows to gather": f"{list(rows.shape[1:])} {rows.dtype}"})
-            return self.ranks.rows(rows.detach())
+            return self.ranks.rows(Summary.SCRIPT, rows.detach())
 
         return among_present(self, gather)
 

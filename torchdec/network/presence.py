@@ -1,5 +1,6 @@
 """Which agents are present, on real machines or in a simulation of outages."""
 
+import functools
 import warnings
 from collections.abc import Callable
 from typing import TypeVar
@@ -13,6 +14,7 @@ from .collective import Collective
 from .elastic import Elastic
 from .links import Links
 from .membership import View
+from .summaries import Summary
 
 T = TypeVar("T")
 
@@ -44,7 +46,11 @@ class Presence:
     def enter(self) -> None:
         """End an elastic set-up, if it has not ended yet."""
         if self.elastic and self.elastic.view is None:
-            self._adopt(self.elastic.enter(self.step, self._ranks.values))
+            self._adopt(
+                self.elastic.enter(
+                    self.step, functools.partial(self._ranks.values, Summary.SIGNALS)
+                )
+            )
             self.step, self.idle = self.step + self.idle, 0
 
     def regroup(self) -> None:

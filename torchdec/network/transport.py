@@ -13,10 +13,12 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
-from ..errors import CommunicationError
+from .._checks import listing
+from ..errors import CommunicationError, DivergenceError
 from .farewell import Farewells, trace_silence
 from .nearby import Nearby
 from .placement import Placement, name_agents
+from .summaries import Cause
 
 Messages = Sequence[tuple[int, torch.Tensor]]
 
@@ -52,6 +54,7 @@ class Transport:
         self.present = list(range(len(self.members)))
         self.peers = [rank for rank in self.present if rank != self.rank]
         self.placement = Placement(agents, len(self.members), self.rank)
+        self.nodes: Sequence[Any] = range(agents)  # the agents' names
         self.backend = "" if group is None else dist.get_backend_config(group)
         self.farewells: Farewells | None = None
         self.nearby: Nearby | None = None
@@ -116,7 +119,10 @@ class Transport:
         )
 
     def name(self, rank: int) -> str:
-        return f"rank {self.members[rank]} ({name_agents(self.placement.block(rank))})"
+        block = self.placement.block(rank)
+        names = [self.nodes[agent] for agent in block]
+        named = "" if names == list(block) else f": {listing(names, 3)}"
+        return f"rank {self.members[rank]} ({name_agents(block)}{named})"
 
     def wire_device(self, device: torch.device) -> torch.device:
         """Where a tensor on `device` must be for the backend to carry it."""
@@ -130,8 +136,9 @@ class Transport:
             if exchange.transport.group is self.group:
                 exchange.wait()
 
-    def announce_failure(self, cause: str) -> None:
-        """Tell the other ranks why this one is about to stop."""
+    def announce_failure(self, error: Exception) -> None:
+        """Tell the other ranks that this one is about to stop. Only a divergence is spelled out."""
+        cause = error if isinstance(error, DivergenceError) else f"{Cause.OTHER.value}."
         if self.farewells:
             self.farewells.send(f"{self.name(self.rank)} failed: {cause}")
 

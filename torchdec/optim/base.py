@@ -19,6 +19,7 @@ from ..network.codecs import Compression
 from ..network.placement import is_stacked
 from ..network.presence import Presence
 from ..network.replicas import warn_of_all_reduce
+from ..network.summaries import Cause, Summary
 from ..topology.varying import union_of
 from . import saved_state, signatures, suitability
 from .analysis import Analysis
@@ -117,7 +118,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Generic[Scratch]):
         if shares is not None:
             self._progress.numbers["step_share"] = shares
         given = {"momentum": momentum, "nesterov": nesterov, "weight_decay": weight_decay}
-        with network.ranks.together():
+        with network.ranks.together(Cause.SETTINGS):
             signatures.refuse_unknown(type(self), unknown)
             suitability.check_network(name, self.traits, network.topology)
             suitability.check_features(
@@ -146,7 +147,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Generic[Scratch]):
             super().__init__(params, defaults)
             warn_of_stacked_dimensions(self.param_groups)
         self._agree(self.param_groups)
-        vars(self).update(network.ranks.first(settings))
+        vars(self).update(network.ranks.first(Summary.SETTINGS, settings))
         self._settings = tuple(settings)
         if network.presence:
             network.presence.has_optimizer = True
@@ -283,7 +284,9 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Generic[Scratch]):
         ranks.require_same({"which parameters are plain ones": plain})
         for device in {parameter.device for parameter in parameters}:
             self.network.links.transport.start_on(device)
-        ranks.broadcast_([p for p, sync in zip(parameters, plain, strict=True) if sync])
+        ranks.broadcast_(
+            Summary.MODELS, [p for p, sync in zip(parameters, plain, strict=True) if sync]
+        )
         if self.traits.prox == "common":
             require_common_prox(new_groups, type(self).__name__, self.network)
 
@@ -332,7 +335,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Generic[Scratch]):
         self._rows, progress = None, self._progress
         self.network.links.transport.settle()
         settings = self.settings_for(Analysis.of(presence.graph))
-        reports = self.network.ranks.values([settings, progress.traffic.total])
+        reports = self.network.ranks.values(Summary.SETTINGS, [settings, progress.traffic.total])
         vars(self).update(reports[0][0])
         progress.steps, progress.traffic.total = presence.step, max(sent for _, sent in reports)
         progress.numbers.pop("weight", None)

@@ -13,6 +13,7 @@ from ..errors import InputError
 from ..network import Network
 from ..network.placement import is_stacked
 from ..network.replicas import is_sharded, refuse_shards_across_agents
+from ..network.summaries import Cause, Summary
 from ..prox.base import Scalar, common_form, is_entrywise
 from .rows import Group, is_trained, own_shape
 from .suitability import Traits, methods_with, refuse
@@ -110,13 +111,13 @@ def share_out(
 ) -> tuple[Any, np.ndarray | None]:
     """The largest of the agents' steps, and each local agent's share of it if they were given."""
     count, own = len(network.local), None
-    with network.ranks.together():
+    with network.ranks.together(Cause.SETTINGS):
         if np.ndim(lr) and not (len(lr) == 1 and (count > 1 or not traits.own_steps)):
             if not traits.own_steps:
                 raise refuse(name, "a step per agent", lambda traits: traits.own_steps)
             steps = Scalar("lr", lr, ends="()").like(torch.zeros(count, dtype=torch.float64))
             own = torch.as_tensor(steps).numpy()
-    largest = network.ranks.values(None if own is None else float(own.max()))
+    largest = network.ranks.values(Summary.CURVATURE, None if own is None else float(own.max()))
     if own is None and not any(largest):
         return lr, None
     if own is None or None in largest:
@@ -132,7 +133,7 @@ def require_common_prox(groups: list[Group], name: str, network: Network) -> Non
         if group["prox"] is not None
     ]
     digest = None if None in forms else hashlib.sha256(repr(forms).encode()).hexdigest()
-    if set(network.ranks.values(digest)) != {digest or ""}:
+    if set(network.ranks.values(Summary.CHECKSUMS, digest)) != {digest or ""}:
         raise InputError(
             f"{name} is exact only if every agent has the same prox, and can check that only for "
             "those of td.prox. For any other prox, use one of: "

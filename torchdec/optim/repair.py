@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..network import Network
 from ..network.channel import column_of
+from ..network.summaries import Summary
 from .rows import Rows, Scale, is_trained
 from .saved_state import RUNNING
 
@@ -29,7 +30,7 @@ class Survivors:
         total = torch.cat(
             [own.sum(0, dtype=torch.float64), own.new_full((1,), len(own), dtype=torch.float64)]
         )
-        total = self._ranks.sum_(total)
+        total = self._ranks.sum_(Summary.OPTIMIZER_STATE, total)
         return (total[:-1] / total[-1]).to(matrix.dtype)
 
 
@@ -39,7 +40,9 @@ def hand_over(
     """Give the agents that lack the job's model the mean of the others' parameters and state."""
     holds = bool(current[network.local].any())
     counters = [{key: group[key] for key in RUNNING if key in group} for group in groups]
-    reports = network.ranks.values([network.rank, rows.names(), counters] if holds else None)
+    reports = network.ranks.values(
+        Summary.SETTINGS, [network.rank, rows.names(), counters] if holds else None
+    )
     source, _, counters = next(report for report in reports if report)
     for group, own in zip(groups, counters, strict=True):
         for key in RUNNING if holds else ("state_lr", *RUNNING):
@@ -55,4 +58,6 @@ def hand_over(
     rows.write()
     if network.presence.elastic:
         frozen = [p for group in groups for p in group["params"] if not is_trained(p)]
-        network.ranks.broadcast_([p if p.stride(0) else p[0] for p in frozen if p.ndim], source)
+        network.ranks.broadcast_(
+            Summary.MODELS, [p if p.stride(0) else p[0] for p in frozen if p.ndim], source
+        )

@@ -89,7 +89,7 @@ class Wire:
         self._progress.traffic.rounds += 1
         total, accord = matrix.sum(0), self._progress.traffic.accord
         if accord is None:
-            return self._network.ranks.sum_(total).div_(size)
+            return total.div_(size)  # this process holds all agents
         return accord.summing(total, self._network.ranks).div_(size)
 
     @property

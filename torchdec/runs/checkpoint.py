@@ -25,6 +25,7 @@ from ..errors import InputError, TorchdecError
 from ..files import disk
 from ..network import Network
 from ..network.placement import name_agents
+from ..network.summaries import Cause, Summary
 from ..optim import DecentralizedOptimizer
 from . import snapshot
 
@@ -80,11 +81,11 @@ def save_checkpoint(
     folder, network = _place_of(folder, optimizer)
     step, keep = whole_number("step", step, 0), whole_number("keep", keep)
     network.ranks.require_same({"the checkpoint's step": step})
-    token = network.ranks.first(secrets.token_hex(4))
+    token = network.ranks.first(Summary.SIGNALS, secrets.token_hex(4))
     final, partial = folder / _name(step), folder / f"{_name(step)}.{token}.partial"
     local = network.local
     try:
-        with network.ranks.together(), disk.writing(folder):
+        with network.ranks.together(Cause.FOLDER), disk.writing(folder):
             if (newest := max(_steps_in(folder), default=0)) > step:
                 raise InputError(
                     f"{folder} holds step {newest}, later than step {step}. Resume from it with "
@@ -102,7 +103,7 @@ def save_checkpoint(
             shutil.rmtree(partial, ignore_errors=True)
         raise error
     leads = [block.start for block in sorted(_files_in(partial), key=min)][:1] == [local.start]
-    with network.ranks.together(), disk.writing(final):
+    with network.ranks.together(Cause.FOLDER), disk.writing(final):
         if leads:
             if final.exists():
                 final.rename(folder / f"{final.name}.{token}.replaced")
@@ -114,7 +115,7 @@ def save_checkpoint(
             found = re.fullmatch(r"step-(\d{9,})(\.\w+\.(partial|replaced|damaged))?", entry.name)
             if found and entry.name not in kept and int(found[1]) <= step:
                 shutil.rmtree(entry, ignore_errors=True)
-    network.ranks.values(None)  # no rank starts the next save while this one is being tidied
+    network.ranks.barrier()  # no rank starts the next save while this one is being tidied
 
 
 @_per_site
@@ -129,19 +130,22 @@ def load_checkpoint(
     optimizer = unwrapped(optimizer)
     folder, network = _place_of(folder, optimizer)
     things = {"model": model, "optimizer": optimizer, **others}
-    steps = sorted({step for own in network.ranks.values(_steps_in(folder)) for step in own})
+    steps = sorted(
+        {step for own in network.ranks.values(Summary.SIGNALS, _steps_in(folder)) for step in own}
+    )
     faults: dict[int, str] = {}
     for step in reversed(steps):
         saved, fault = None, None
-        with network.ranks.together():
+        with network.ranks.together(Cause.CHECKPOINT):
             try:
                 saved = _read(folder, step, network)
             except _Unusable as error:
                 fault = str(error)
-        reports = network.ranks.values([fault, saved and saved["token"]])
-        fault = next((text for text, _ in reports if text), None)
-        if saved and not fault and len({token for _, token in reports}) == 1:
-            with network.ranks.together():
+        tokens = network.ranks.values(Summary.SIGNALS, saved and saved["token"])
+        if lacking := [rank for rank, token in enumerate(tokens) if not token]:
+            fault = fault or f"step {step} is missing or damaged on rank {listing(lacking)}"
+        if saved and len(set(tokens)) == 1:
+            with network.ranks.together(Cause.CHECKPOINT):
                 _restore(saved, things, network.local)
             if faults:
                 _set_aside(folder, faults, step, network)
@@ -257,14 +261,13 @@ def _restore(saved: dict[str, Any], things: dict[str, Any], agents: range) -> No
 
 
 def _set_aside(folder: Path, faults: dict[int, str], step: int, network: Network) -> None:
-    if network.ranks.leads:
-        warnings.warn(
-            f"Resuming from the earlier checkpoint of step {step}: {'; '.join(faults.values())}.",
-            stacklevel=3,
-        )
+    warnings.warn(
+        f"Resuming from the earlier checkpoint of step {step}: {'; '.join(faults.values())}.",
+        stacklevel=3,
+    )
     for later in faults:
         with contextlib.suppress(OSError):  # another rank on this disk may be first
             (folder / _name(later)).rename(
                 folder / f"{_name(later)}.{secrets.token_hex(4)}.damaged"
             )
-    network.ranks.values(None)
+    network.ranks.barrier()

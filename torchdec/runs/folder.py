@@ -8,13 +8,14 @@ import shutil
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import filelock
 
 from ..errors import InputError
 from ..files import disk
 from ..network import Network
+from ..network.summaries import Cause, Summary
 
 FORMAT = 1
 COMPARISON = "the comparison"  # the one setting in a comparison's folder
@@ -39,20 +40,25 @@ _OF_A_RUN = (
 _LENGTH = ("train.steps", "train.epochs")
 
 
+class Begun(NamedTuple):
+    """What a stored run began with."""
+
+    rules: int
+    steps: int
+
+
+def begun_in(path: Path) -> Begun | None:
+    with contextlib.suppress(OSError, ValueError, LookupError, TypeError, AttributeError):
+        saved = json.loads((path / "run.json").read_text())
+        return Begun(int(saved.get("rules", 1)), int(saved["steps"]))
+    return None
+
+
 class RunFolder:
     """Ranks may share a folder or not. The lowest rank that sees a folder `writes` it."""
 
     def __init__(self, path: Path, network: Network, writes: bool) -> None:
         self.path, self.writes, self._network = path, writes, network
-
-    def begun(self, overwrite: bool) -> tuple[int, int] | None:
-        """The rules and the length of the run that is here to be continued, if there is one."""
-        own = None
-        with contextlib.suppress(OSError, ValueError, LookupError, TypeError, AttributeError):
-            saved = json.loads((self.path / "run.json").read_text())
-            own = None if overwrite else [int(saved.get("rules", 1)), int(saved["steps"])]
-        found = [record for record in self._network.ranks.values(own) if record]
-        return (found[0][0], found[0][1]) if found else None
 
     def admit(
         self,
@@ -69,10 +75,11 @@ class RunFolder:
         settings = {key: value for key, value in settings.items() if key not in _LENGTH}
         record = {"format": FORMAT, "steps": steps, "settings": settings, "watched": watched}
         record["rules"] = rules
-        restarts = self._network.ranks.values(os.environ.get("TORCHELASTIC_RESTART_COUNT") or "0")
+        restarted = os.environ.get("TORCHELASTIC_RESTART_COUNT", "") not in ("", "0")
+        restarted = any(self._network.ranks.values(Summary.SIGNALS, restarted))
         with self.writing():
-            finished = not self.writes or self._settle(record, overwrite, set(restarts) != {"0"})
-        if all(self._network.ranks.values(finished)):
+            finished = not self.writes or self._settle(record, overwrite, restarted)
+        if all(self._network.ranks.values(Summary.SIGNALS, finished)):
             return True
         with self.writing():
             if self.writes:
@@ -84,7 +91,7 @@ class RunFolder:
     @contextlib.contextmanager
     def writing(self) -> Iterator[None]:
         """A block whose failure to write stops every rank with that cause."""
-        with self._network.ranks.together(), disk.writing(self.path):
+        with self._network.ranks.together(Cause.FOLDER), disk.writing(self.path):
             yield
 
     def write_json(self, name: str, value: Any) -> None:
@@ -141,10 +148,10 @@ def _conflict(saved: dict[str, Any], record: dict[str, Any]) -> str | None:
 @contextlib.contextmanager
 def claim(path: Path, network: Network) -> Iterator[RunFolder]:
     """Lock `path` against other jobs. The lock ends with the process, however that ends."""
-    prefix = f".rank-{network.ranks.first(secrets.token_hex(4))}-"
+    prefix = f".rank-{network.ranks.first(Summary.SIGNALS, secrets.token_hex(4))}-"
     probe, held = path / f"{prefix}{network.rank}", None
     try:
-        with network.ranks.together():
+        with network.ranks.together(Cause.FOLDER):
             try:
                 path.mkdir(parents=True, exist_ok=True)
                 probe.touch()
@@ -152,7 +159,7 @@ def claim(path: Path, network: Network) -> Iterator[RunFolder]:
                 raise InputError(
                     f"out is {path}, which cannot be written: {error.strerror}."
                 ) from error
-        with network.ranks.together():
+        with network.ranks.together(Cause.FOLDER):
             writes = network.rank == min(
                 int(p.name[len(prefix) :]) for p in path.glob(f"{prefix}*")
             )

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import re
 import secrets
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ from typing import Any
 from ..config import Choice, Config, live
 from ..config.checking import resolved
 from ..network import Network
+from ..network.summaries import Summary
 from .task import Task
 
 # These do not change the iterates.
@@ -22,11 +24,17 @@ _INCIDENTAL = (
     "data.download",
     "data.root",
     "data.memory_limit_gb",
+    "train.objective_gap",
     "train.log_every",
     "train.eval_every",
     "train.checkpoint_every",
     "train.keep_checkpoints",
 )
+
+
+# Each site may write its own file in its own way, and these could quote it.
+_WAYS_TO_READ = ("missing_values", "header", "separator", "decimal", "encoding", "sheet")
+_NO_PATHS = ("optimizer.lr", "data.target", "data.agent_column", "data.drop", "data.categorical")
 
 
 def flattened(values: dict[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -39,18 +47,38 @@ def flattened(values: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     return flat
 
 
-def shared_settings(values: dict[str, Any]) -> dict[str, Any]:
-    """What all ranks must have alike. A file may lie elsewhere on each machine."""
+def shared_settings(config: Config) -> dict[str, Any]:
+    """What all ranks must have alike. It is sent, so it holds no path and no file's name."""
+    own = [f"data.{key}" for key in _WAYS_TO_READ if config.data_keys.get("files")]
+    if config.data and config.data.is_code:  # any text may be a folder; checksums cover the data
+        own += [
+            f"data.{key}" for key, value in config.data.options.items() if isinstance(value, str)
+        ]
     return {
-        key: os.path.basename(value) if isinstance(value, str) and os.path.isabs(value) else value
-        for key, value in flattened(values).items()
-        if key.startswith("train.") or key not in _INCIDENTAL
+        key: value
+        if key in _NO_PATHS or key.startswith("data.categories.")
+        else without_paths(value)
+        for key, value in flattened(resolved(config)).items()
+        if key.startswith("train.") or key not in (*_INCIDENTAL, *own)
     }
 
 
+def without_paths(value: Any) -> Any:
+    if isinstance(value, list):
+        return list(map(without_paths, value))
+    if isinstance(value, dict):
+        return {key: without_paths(item) for key, item in value.items()}
+    is_path = isinstance(value, str) and re.search(r"[/\\]|\.[A-Za-z]\w*(:\w+)?$", value)
+    return ":".join(["a path", *re.findall(r":(\w+)$", value)]) if is_path else value
+
+
 def defining_settings(config: Config) -> dict[str, Any]:
-    settings = shared_settings(resolved(config) | {"compare": None})
-    return {key: value for key, value in settings.items() if key not in _INCIDENTAL}
+    """What a resumed run must match. A file may have moved since."""
+    return {
+        key: os.path.basename(value) if isinstance(value, str) and os.path.isabs(value) else value
+        for key, value in flattened(resolved(config) | {"compare": None}).items()
+        if key not in _INCIDENTAL
+    }
 
 
 def code_digests(config: Config) -> dict[str, str]:
@@ -83,4 +111,8 @@ def data_digest(task: Task) -> str:
 
 def fresh_part(config: Config, network: Network) -> list[str]:
     """A live object may have changed unseen, so without `out` its run never resumes an old one."""
-    return [network.ranks.first(secrets.token_hex(4))] if has_live_objects(config) else []
+    return (
+        [network.ranks.first(Summary.SIGNALS, secrets.token_hex(4))]
+        if has_live_objects(config)
+        else []
+    )

@@ -9,15 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._version import RULES
 from ..agents import clip_grad_norm_, consensus_error, mix_batch_norm
-from ..agents.batch_norm import layers_of, warn_of_own_batches
+from ..agents.batch_norm import judge_own_batches, layers_of
 from ..config import Config
-from ..config.checking import resolved
 from ..config.kinds.graphs import build_topology
 from ..errors import DivergenceError, InputError
 from ..network import Network
 from ..network.elastic import Memory
 from ..network.presence import Presence
+from ..network.summaries import Cause
 from ..optim import DecentralizedOptimizer, auto_lr, stability
 from ..optim.methods.tracking import tracking_modes
 from ..optim.suitability import check_network
@@ -34,11 +35,6 @@ from .tuning import Tuner
 # Loading data and drawing take longer, and less evenly, than any step.
 _LEAST_SET_UP_TIMEOUT = 60.0
 _BLOW_UP = 1e12  # times the first step's size
-
-# Rules 1 gave a digraph out-degree weights, one step to all columns and agents, and a cautious θ
-# and ε to large graphs. They made sparse files dense, took a test file's labels as written, and
-# knew an image folder's splits only as train, test and val.
-RULES = 2
 
 
 class Job:
@@ -71,7 +67,7 @@ class Job:
             raise InputError("Simulated outages run in one process. Start it without torchrun.")
         self._roster = config.outages and Roster(config.outages, topology.size, config.seed)
         self._epoch, self._restraint = 0, 1.0
-        network.ranks.require_same(shared_settings(resolved(config)))
+        network.ranks.require_same(shared_settings(config) | {"the run's rules": rules})
         method: Any = config.optimizer.target
         check_network(method.__name__, method.traits, topology)
         network.links.transport.timeout = max(config.timeout, _LEAST_SET_UP_TIMEOUT)
@@ -91,10 +87,9 @@ class Job:
         train = config.train
         if train.batch_norm == "mixed":
             mix_batch_norm(self.task.module, self.optimizer)
-        elif (
-            train.batch_norm is None and self.task.has_unlike_shards and layers_of(self.task.module)
-        ):
-            warn_of_own_batches()
+        else:
+            unlike = train.batch_norm is None and self.task.has_unlike_shards
+            judge_own_batches(layers_of(self.task.module), warn=unlike)
         self.steps = train.steps or math.ceil(
             round((train.epochs or 0) * self.task.steps_per_epoch, 9)
         )
@@ -104,7 +99,7 @@ class Job:
 
     def begin(self) -> None:
         """End the set-up."""
-        self.network.ranks.values(None)
+        self.network.ranks.barrier()
         self.network.links.transport.timeout = self.config.timeout
 
     def keep_stored_lr(self, steps: int) -> None:
@@ -153,6 +148,10 @@ class Job:
         self.step += 1
 
     @property
+    def absent(self) -> list[int]:
+        return sorted(set(range(self.network.size)) - set(self.network.alive))
+
+    @property
     def columns(self) -> tuple[str, ...]:
         usual = (*self.task.columns, "consensus_error", "sparsity", "lr", "bytes_sent")
         return (*usual, "agents_present") if self.network.presence else usual
@@ -187,7 +186,7 @@ class Job:
             for key in ("momentum", "nesterov", "weight_decay", "local_steps")
         }
         options |= {"fused": True} if keys.fused else {}  # a user's method may not take it
-        with self.network.ranks.together():
+        with self.network.ranks.together(Cause.SETTINGS):
             if local := keys.local_optimizer:
                 options["local_optimizer"] = functools.partial(local.target, **local.options)
             if config.compression:
@@ -206,16 +205,7 @@ class Job:
         self.tuning = Tuner(method, task, options | {"prox": prox}, self.rules < 2).tune(keys.lr)
         self.lr, options = self.tuning.lr, options | self.tuning.options
         self._options = options | {"prox": prox}
-        penalized = {id(parameter) for parameter in task.penalized}
-        others = [
-            parameter for parameter in task.module.parameters() if id(parameter) not in penalized
-        ]
-        groups: list[dict[str, Any]] = [
-            {"params": task.penalized, "prox": prox},
-            {"params": others},
-        ]
-        if prox is None or not others:
-            groups = [{"params": list(task.module.parameters()), "prox": prox}]
+        groups = _parameter_groups(task, prox)
         if (columns := self.tuning.column_steps) is not None:
             for group in groups:
                 group["entry_steps"] = torch.cat(
@@ -245,11 +235,25 @@ class Job:
             for key in ("theta", "epsilon")
             if self.config.optimizer.options.get(key, "auto") != "auto"
         ]
-        remedies += ["less optimizer.momentum"] * bool(self.config.optimizer.shared.momentum)
+        remedies += ["less optimizer.momentum"] * bool(self._options["momentum"])
         remedies += ["checking the data for NaN or huge values"] * (not self.config.problem)
         return DivergenceError(
             f"The run diverged at step {self.step + 1}: {symptom}. Try {', or '.join(remedies)}."
         )
+
+
+def _parameter_groups(task: Task, prox: Any) -> list[dict[str, Any]]:
+    """One for each combination of a penalty and weight decay, with the penalized first."""
+    penalized, spared = ({id(p) for p in own} for own in (task.penalized, task.without_decay))
+    by_kind: dict[tuple[bool, bool], list[Tensor]] = {}
+    for parameter in task.module.parameters():
+        kind = prox is not None and id(parameter) not in penalized, id(parameter) in spared
+        by_kind.setdefault(kind, []).append(parameter)
+    return [
+        {"params": own, "prox": None if is_free else prox}
+        | ({"weight_decay": 0.0} if is_spared else {})
+        for (is_free, is_spared), own in sorted(by_kind.items(), key=lambda item: item[0])
+    ]
 
 
 def _entry_steps(parameter: Tensor, columns: Tensor) -> Tensor:

@@ -15,57 +15,46 @@ from ..config.checking import resolved
 from ..config.files import to_yaml
 from ..errors import CommunicationError, Interrupted
 from ..files import disk
+from ..network.summaries import Summary
 from ..runs import pictures
 from ..runs.checkpoint import load_checkpoint, save_checkpoint
-from ..runs.folder import RunFolder, claim
+from ..runs.folder import RunFolder, begun_in, claim
 from ..runs.logs import MetricsLog, csv_text
 from ..topology.varying import fingerprint, union_of
 from . import site
 from .identity import (
-    code_digests,
     data_digest,
-    default_folder,
     defining_settings,
-    digest,
-    fresh_part,
 )
-from .job import RULES, Job
+from .job import Job
 from .observer import Observer
+from .opening import open_job
+from .scoring.best_model import update_best
 from .stopping import StopRequest, Tolerance
+from .summary import summarize
 
 
 def train(layers: Layers, overwrite: bool, observer: Observer) -> tuple[Path, Job]:
-    config = layers.config()
-    job = Job(config, memory=None if overwrite else site.recall(config))
-    sample = {"the data set's items": digest([f"{x:.4g}" for x in job.task.sample])}
-    watched = job.network.ranks.first(code_digests(config) | (sample if job.task.sample else {}))
-    path = site.own_folder(
-        config.out,
-        default_folder(layers.name, config, watched, *fresh_part(config, job.network)),
-        job,
-    )
-    identity = _identity(job)
+    job, path, watched = open_job(layers, overwrite)
+    identity, begun = _identity(job), None if overwrite else begun_in(path)
     with contextlib.ExitStack() as stack:
         with site.on_its_own(job):
             folder = stack.enter_context(claim(path, job.network))
-            rules, stored_steps = folder.begun(overwrite) or (job.rules, job.steps)
-            if rules != job.rules and not job.network.presence:
-                identity = _identity(job := Job(config, rules=rules))
+            observer = observer.beside(folder)
             observer.understood(job)
-            finished = folder.admit(identity, job.steps, overwrite, watched, rules)
-        if all(job.network.ranks.values(finished)):
+            finished = folder.admit(identity, job.steps, overwrite, watched, job.rules)
+        if all(job.network.ranks.values(Summary.SIGNALS, finished)):
             observer.note("This run is finished. Raise train.steps to go on, or pass --overwrite.")
         else:
             try:
-                _Run(job, folder, observer).go(stored_steps)
+                _Run(job, folder, observer).go(begun.steps if begun else job.steps)
             except Exception as error:
                 if not isinstance(error, CommunicationError):
-                    job.network.links.transport.announce_failure(str(error) or repr(error))
+                    job.network.links.transport.announce_failure(error)
                 raise
         with site.on_its_own(job):
-            job.network.ranks.values(None)  # every rank may read the folder once this returns
-        if folder.writes:
-            observer.finished(json.loads((path / "summary.json").read_text()), path)
+            job.network.ranks.barrier()  # every rank may read the folder once this returns
+        observer.finished(json.loads((path / "summary.json").read_text()), path)
     return path, job
 
 
@@ -74,7 +63,7 @@ def _identity(job: Job) -> dict[str, Any]:
     data = data_digest(job.task)
     if job.network.links.transport.is_elastic:  # a rank that returns must bring the same data
         job.network.ranks.require_same({"the data": data})
-    data = job.network.ranks.first(data)
+    data = job.network.ranks.first(Summary.CHECKSUMS, data)
     return defining_settings(job.config) | {
         "the graph": fingerprint(job.network.topology),
         "the data": data,
@@ -97,7 +86,7 @@ class _Run:
         job.step = resumed = load_checkpoint(
             self._checkpoints, job.task.module, job.optimizer, progress=progress
         )
-        if resumed and job.rules < RULES:
+        if resumed and job.rules < 2:
             job.keep_stored_lr(progress.setdefault("steps", stored_steps))
         progress["steps"] = job.steps
         if resumed:
@@ -137,6 +126,13 @@ class _Run:
                 last |= progress["converged"]
                 if last or job.step % eval_every == 0:
                     metrics |= job.task.evaluate()
+                    best = progress["best"] = update_best(
+                        progress.get("best"), job.task, job.step, metrics
+                    )
+                    progress["converged"] |= (
+                        bool(best) and best["evaluations_since"] == train.patience
+                    )
+                    last |= progress["converged"]
                 progress["metrics"] = metrics
                 if self._log:
                     self._log.add(job.step, metrics)
@@ -153,16 +149,13 @@ class _Run:
     def _announce(self) -> None:
         network = self._job.network
         assert network.presence is not None
-        self._announced, absent = network.presence.epoch, self._absent()
+        self._announced, absent = network.presence.epoch, self._job.absent
         text = f"{len(network.alive)} of {network.size} agents are present"
         text += f". Missing: {listing(absent)}." if absent else "."
         if self._log:
             self._log.events.text("presence", self._job.step, text)
         if not self._job.config.outages or not self._job.config.outages.rate:
             self._observer.note(f"Step {self._job.step:,}: {text}")
-
-    def _absent(self) -> list[int]:
-        return sorted(set(range(self._job.network.size)) - set(self._job.network.alive))
 
     def _save(self) -> None:
         job = self._job
@@ -193,38 +186,12 @@ class _Run:
         return log
 
     def _conclude(self, resumed: int) -> None:
-        job, metrics = self._job, self._progress["metrics"]
-        model = job.task.consensus()
+        model, summary = summarize(self._job, self._progress, resumed)
         weights = {name: tensor.cpu() for name, tensor in model.state_dict().items()}
-        marked = {id(parameter) for parameter in job.task.penalized}
-        pairs = zip(job.task.module.parameters(), model.parameters(), strict=True)
-        penalized = torch.cat([own.flatten() for stacked, own in pairs if id(stacked) in marked])
-        summary: dict[str, Any] = {"steps": job.step, "agents": job.network.size}
-        summary |= {"train_loss": metrics.get("train_loss", metrics["loss"])}
-        summary |= {key: metrics.get(key) for key in _SUMMARY_METRICS}
-        summary |= {"sparsity": float((penalized == 0).double().mean()), "lr": job.lr}
-        summary |= {"seconds": self._progress["seconds"], "resumed_from": resumed}
-        shortfall = None if self._progress["converged"] else job.task.shortfall(metrics)
-        summary["not_converged"] = shortfall and f"{shortfall}. {_REMEDY}"
-        if job.network.presence:
-            summary["missing"] = self._absent()
-        with site.on_its_own(job), self._folder.writing():
+        with site.on_its_own(self._job), self._folder.writing():
             if self._folder.writes:
                 _save_model(weights, self._folder.path / "model.pt")
                 self._folder.write_json("summary.json", summary)
-
-
-_REMEDY = "Raise train.steps, or try another optimizer.lr."
-_SUMMARY_METRICS = (
-    "test_loss",
-    "test_accuracy",
-    "worst_agent_accuracy",
-    "error",
-    "objective_gap",
-    "distance",
-    "consensus_error",
-    "bytes_sent",
-)
 
 
 def _save_model(weights: dict[str, Any], path: Path) -> None:

@@ -1,9 +1,6 @@
 """A run that fits a model to data."""
 
-import functools
 import math
-import operator
-from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -12,40 +9,34 @@ from torch import Tensor, nn
 
 from .._checks import listing
 from .._random import derive_seed
+from .._version import RULES
 from ..agents import Agents
-from ..agents.tensors import copy_module, tensors_of
+from ..agents.tensors import copy_module
 from ..config import Config
-from ..config.checking import resolved
 from ..config.kinds.losses import Loss, build_loss
 from ..config.kinds.models import build_model, check_fit
 from ..data import Batches
-from ..data.loaded import Examples, LazyExamples, Request
+from ..data.loaded import Examples, Request
 from ..errors import InputError
 from ..network import Network
 from ..network.network import counted
+from ..network.summaries import Cause
 from ..runs.logs import Metrics
-from .central import Pooled, as_matrix, is_convex
-from .linear import LinearFit
+from .classes import class_weights, warn_of_untrained_classes
+from .scoring.linear import LinearFit
+from .scoring.optimality import Optimality
+from .scoring.scorer import Scorer, outputs_of
 from .sources import load_data
 from .task import Task
 
-_EVALUATION_ROWS = 4096  # at once, over all local agents
-_MOST_SOLVED, _MOST_COMPARED = 300, 1500  # parameters of a model that gets a central solution
+_MOST_FULL_WORK = 2e7  # products in a linear model's pass over all rows, for a full batch
+_USUAL_BATCH = 32
 _FAR_BEHIND = 0.1
-_STEEP = 0.1
 _STUCK = 0.75
 
 
 class ModelTask(Task):
     """Agent i's loss is its mean loss times its share of the rows, times the number of agents."""
-
-    columns: tuple[str, ...] = (
-        "loss",
-        "train_loss",
-        "test_loss",
-        "test_accuracy",
-        "worst_agent_accuracy",
-    )
 
     def __init__(
         self,
@@ -53,7 +44,7 @@ class ModelTask(Task):
         network: Network,
         like: Tensor,
         solutions: dict[str, Any] | None = None,
-        rules: int = 2,
+        rules: int = RULES,
     ) -> None:
         """`solutions` keeps the central ones of a comparison, which may take longer to find."""
         assert config.data and config.model and config.loss
@@ -65,10 +56,10 @@ class ModelTask(Task):
             like.dtype,
             config.seed,
             rules > 1 and not config.model.is_code,
-            rules < 2,
+            rules,
         )
-        self._data = data = load_data(config.data, network, request)
-        self._is_fixed = not isinstance(data.train, LazyExamples) and data.augment is None
+        self._data = data = load_data(config, network, request)
+        self._is_fixed = data.train.is_stored and data.augment is None
         if data.is_sparse and config.model.is_code and config.train.batch_size == "full":
             raise InputError(
                 "Your own model gets sparse data in dense batches, and all rows at once may not "
@@ -76,7 +67,13 @@ class ModelTask(Task):
             )
         if data.sequences:
             self._loss = self._loss.per_token(len(data.classes or ()))
-        with network.ranks.together():
+        elif data.classes:
+            warn_of_untrained_classes(data, network)
+        test_loss = self._loss
+        if weights := config.loss.shared.class_weights:
+            self._loss = self._loss.weighted(class_weights(weights, data, network))
+        self._scorer = Scorer(network, data, self._loss, test_loss, self._examples)
+        with network.ranks.together(Cause.MODEL):
             outputs = self._count_outputs()
             self._seed(-1)
             model, self._shaped = build_model(
@@ -91,66 +88,93 @@ class ModelTask(Task):
             places = data.input_shape[0] if data.sequences else 1
             check_fit(model, x[0], outputs * places, config.model.name)
             self.prox = config.prox.build() if config.prox else None
-            self._plan_batches(config.train.batch_size, config.seed, like)
+            self._plan_batches(
+                config.train.batch_size or self._best_batch(model), config.seed, like
+            )
         self.module: Agents = Agents(model, network)
         self._parameters = list(self.module.parameters())
-        self._first_model, self._decay = model, config.optimizer.shared.weight_decay or 0
+        self._first_model = model
         self.knows_curvature = type(model) is nn.Linear and not data.sequences
         self.knows_curvature &= self._loss.curvature > 0
-        keys = vars(config.data.shared) if config.data.is_code else config.data.options
+        keys = config.data_keys
         own = keys.get("partition", "iid") != "iid" or keys.get("files") or keys.get("agent_column")
         self.has_unlike_shards = bool(own) and network.size > 1
         biases = config.prox is not None and config.prox.shared.biases
         flat = all(parameter.ndim <= 2 for parameter in self._parameters)
         self.penalized = [p for p in self._parameters if p.ndim > 2 or biases or flat]
         self.record, self.notes, self.sample = data.record, data.notes, data.sample
+        if config.optimizer.shared.decay_biases is False:
+            self.without_decay = [p for p in self._parameters if p.ndim <= 2]
         self.for_prediction = data.for_prediction | {
             "shape": list(data.input_shape),
             "outputs": outputs,
         }
-        self._plan_central(config, solutions)
+        self._optimality = (
+            self._plan_linear(config, rules, solutions) if self.knows_curvature else None
+        )
+        solves = self._optimality is not None and self._optimality.solves
+        self.columns = ("loss", *self._scorer.columns, *["objective_gap", "distance"] * solves)
         self.facts = {
-            "rows": int(data.sizes.sum()) + data.test_rows,
+            "rows": int(data.sizes.sum()) + data.validation_rows + data.test_rows,
             "training rows": int(data.sizes.sum()),
+            **({"validation rows": data.validation_rows} if data.validation_rows else {}),
             "test rows": data.test_rows,
             "features": math.prod(data.input_shape),
             "classes": f"{len(data.classes)} ({listing(data.classes)})" if data.classes else "none",
             "rows per agent": f"{data.sizes.min()} to {data.sizes.max()}",
         }
 
-    def _plan_central(self, config: Config, solutions: dict[str, Any] | None) -> None:
-        size = sum(parameter[0].numel() for parameter in self._parameters)
-        most = _MOST_SOLVED if solutions is None else _MOST_COMPARED
-        affordable = size <= most and int(self._data.sizes.sum()) * size**2 <= 1e4 * most**2
-        self._solves = (
-            self.knows_curvature and is_convex(self.prox) and affordable and self._is_fixed
-        )
-        self._solves &= self.network.presence is None
-        self.columns = (*ModelTask.columns, *["objective_gap", "distance"] * self._solves)
-        parts = [config.data, config.model, config.loss, config.prox, config.seed, config.dtype]
-        self._solutions = {} if solutions is None else solutions
-        self._problem = repr([resolved(parts), self._decay, self.network.size])
-        self._pooled: Pooled | None = None
+    def _plan_linear(
+        self, config: Config, rules: int, solutions: dict[str, Any] | None
+    ) -> Optimality:
+        def shard(start: int, size: int) -> tuple[Tensor, Tensor]:
+            x, y = self._examples(data.train, torch.arange(start, start + size)[None])
+            return x[0], y[0]
 
-    @torch.no_grad()
+        data, keys, network = self._data, config.optimizer.shared, self.network
+        bias, own = (
+            len(self._parameters) > 1,
+            (self._starts.tolist(), data.sizes[network.local].tolist()),
+        )
+        decay = torch.tensor(keys.weight_decay or 0, dtype=torch.float64, device=self._device)
+        decay = decay.repeat(math.prod(data.input_shape) + bias)
+        if bias and self.without_decay:
+            decay[-1] = 0
+        elif bias and keys.weight_decay and keys.decay_biases is None:
+            self.notes.append(
+                "weight_decay shrinks the bias too, which scikit-learn and the prox do not. To "
+                "leave it alone, set optimizer.decay_biases=false."
+            )
+        batch = self._weights.shape[1] if self._batches else None
+        self._fit = LinearFit(
+            network,
+            self._loss,
+            lambda: map(shard, *own),
+            data.sizes,
+            bias,
+            batch,
+            decay,
+            self._prox_of,
+            is_discreet=data.is_private and rules > 2,
+        )
+        # Second derivatives tell much of the rows, and training does not need them.
+        would_send = data.is_private and len(network.local) < network.size
+        size = sum(parameter[0].numel() for parameter in self._parameters)
+        optimality = Optimality(config, self._fit, size, not would_send, solutions)
+        optimality.solves &= self._is_fixed
+        return optimality
+
     def gaps(self) -> Metrics:
-        if not self._solves:
+        if not (self._optimality and self._optimality.solves):
             return {}
-        self._pooled = pooled = self._pooled or Pooled(self._linear(), self._decay, self._prox_of)
-        mean = as_matrix(self.consensus())
-        if self._problem not in self._solutions:
-            best = pooled.solve(mean)
-            self._solutions[self._problem] = best is not None and (best, pooled.value(best))
-        if not self._solutions[self._problem]:
-            return {}
-        best, least = self._solutions[self._problem]
-        rows = torch.cat([p.double().view(*p.shape[:2], -1) for p in self._parameters], 2)
-        squared = self.pooled((rows - best).square().sum())[0] / self.network.size
-        return {
-            "train_loss": pooled.loss(mean),
-            "objective_gap": abs(pooled.value(mean) - least),
-            "distance": math.sqrt(squared) / (float(best.norm()) or 1),
-        }
+        return self._optimality.gaps(self.consensus(), self._parameters)
+
+    def _best_batch(self, model: nn.Module) -> int | str:
+        """All rows, where that is cheap: then the run can reach the exact solution."""
+        rows = self.network.size * int(self._data.sizes.max())
+        work = rows * sum(parameter.numel() for parameter in model.parameters())
+        is_cheap = type(model) is nn.Linear and self._is_fixed and work <= _MOST_FULL_WORK
+        return "full" if is_cheap else _USUAL_BATCH
 
     def _count_outputs(self) -> int:
         classes = self._data.classes
@@ -181,6 +205,7 @@ class ModelTask(Task):
             weights = (places < own[:, None]).double() / sizes.mean()
             if self._is_fixed:
                 self._full = self._examples(self._data.train, self._all_rows)
+        self.has_exact_gradient = self._full is not None
         self._weights = weights.to(like.device, torch.promote_types(like.dtype, torch.float32))
         self._first_weights = self._weights
 
@@ -209,116 +234,42 @@ class ModelTask(Task):
         x, y = self._full or self._examples(self._data.train, rows, step)
         for parameter in self._parameters:
             parameter.grad = None
-        losses = self._loss.each(self._outputs(self.module, x), y.flatten(0, 1))
+        losses = self._loss.each(outputs_of(self.module, x), y.flatten(0, 1))
         losses.backward(self._weights.flatten().to(losses.dtype))
         self._last_losses = losses.detach().view_as(self._weights)
         return self._last_losses
-
-    @staticmethod
-    def _outputs(model: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
-        output = model(x)
-        output = output.reshape(x.shape[0] * x.shape[1], -1)
-        return output.float() if output.dtype == torch.bfloat16 else output
 
     def measure(self) -> Metrics:
         losses, agents = counted(self.network, self._last_losses * self._weights)
         return {"loss": self.pooled(losses.sum())[0] / agents}
 
-    @torch.no_grad()
     def evaluate(self) -> Metrics:
-        data, model = self._data, self.consensus().eval()
+        model = self.consensus()
         self._seed(-2)
-        score = functools.partial(self._scores, _as_one_agent(model), 1)
-        train = score(data.train)[0]
-        counts = data.test_is_split or self.network.ranks.leads  # a shared test set counts once
-        test = score(data.test)[0] if counts else torch.zeros(2)
-        own = train[0], len(data.train), *test, len(data.test) * counts
-        train_loss, train_rows, test_loss, correct, test_rows = self.pooled(*own)
-        metrics: Metrics = {"train_loss": train_loss / train_rows}
-        if test_rows:
-            metrics["test_loss"] = test_loss / test_rows
-        if test_rows and data.classes:
-            metrics["test_accuracy"] = correct / test_rows
-            metrics["worst_agent_accuracy"] = self._least_correct(model) / test_rows
-        return self.gaps() | metrics
+        scores = self._scorer.evaluate(self.module, model)
+        return self.gaps() | scores
 
-    def _least_correct(self, spare: nn.Module) -> float:
-        network, test = self.network, self._data.test
-        if not self._data.test_is_split:
-            correct = self._scores(self.module.eval(), len(network.local), test)[:, 1]
-            self.module.train()
-            return min(
-                network.ranks.values(min(counted(network, correct)[0].tolist(), default=math.inf))
-            )
-        # Test rows may not leave their agent, so the models go to the rows.
-        everyone = {
-            name: network.ranks.rows(t) for name, t in tensors_of(self.module.module).items()
-        }
-        correct = torch.zeros(network.size, dtype=torch.float64)
-        for agent in network.alive:
-            for name, tensor in tensors_of(spare).items():
-                tensor.copy_(everyone[name][agent])
-            correct[agent] = self._scores(_as_one_agent(spare), 1, test)[0, 1]
-        return float(network.ranks.sum_(correct)[network.alive].min())
-
-    def _scores(self, model: Callable[[Tensor], Tensor], agents: int, source: Examples) -> Tensor:
-        """Each agent's summed loss and number of right answers on all of `source`."""
-        totals = torch.zeros(agents, 2, dtype=torch.float64, device=self._device)
-        length = self._data.input_shape[0] if self._data.sequences else 1
-        for rows in _chunks(len(source), max(_EVALUATION_ROWS // agents // length, 1)):
-            if self._data.is_sparse:  # such a tensor cannot be expanded
-                x, y = self._examples(source, rows.expand(agents, -1))
-            else:
-                x, y = (t.expand(agents, *t.shape[1:]) for t in self._examples(source, rows[None]))
-            output, y = self._outputs(model, x), y.flatten(0, 1)
-            totals[:, 0] += self._loss.each(output, y).view(agents, -1).sum(1)
-            if self._loss.predict:
-                totals[:, 1] += _right(self._loss.predict(output), y).view(agents, -1).sum(1)
-        return totals
+    def site_scores(self, model: nn.Module) -> list[dict[str, Any]] | None:
+        self._seed(-2)
+        return self._scorer.site_scores(model)
 
     def curvatures(self, column_steps: Tensor | None) -> np.ndarray:
-        return self._linear().curvatures(column_steps)
+        return self._fit.curvatures(column_steps)
 
     def column_curvatures(self) -> Tensor | None:
-        return self._linear().column_curvatures() if self.knows_curvature else None
-
-    def _linear(self) -> LinearFit:
-        def shard(start: int, size: int) -> tuple[Tensor, Tensor]:
-            x, y = self._examples(self._data.train, torch.arange(start, start + size)[None])
-            return x[0], y[0]
-
-        sizes, bias = self._data.sizes, self.module.module.bias is not None
-        batch = self._weights.shape[1] if self._batches else None
-        own = self._starts.tolist(), sizes[self.network.local].tolist()
-        return LinearFit(self.network, self._loss, lambda: map(shard, *own), sizes, bias, batch)
+        return self._fit.column_curvatures() if self.knows_curvature else None
 
     def shortfall(self, metrics: Metrics) -> str | None:
         lag = (metrics.get("test_accuracy") or 0) - (metrics.get("worst_agent_accuracy") or 0)
         if lag > _FAR_BEHIND:
             return f"the worst agent is {100 * lag:.0f} points behind the mean model"
-        if self.knows_curvature:
-            slope = self._linear().slope_left(self.consensus(), self._decay, self._prox_of)
-            return (
-                f"the gradient still has {slope:.0%} of its size at 0" if slope > _STEEP else None
-            )
-        with torch.no_grad():
-            own = self._scores(_as_one_agent(self._first_model.eval()), 1, self._data.train)[0, 0]
-        first = operator.truediv(*self.pooled(own, len(self._data.train)))
-        left = (metrics["train_loss"] or 0) / (first or 1)
+        if self._optimality:
+            return self._optimality.shortfall(self.consensus(), metrics)
+        left = (metrics["train_loss"] or 0) / (self._scorer.train_loss(self._first_model) or 1)
         return f"the training loss is still {left:.0%} of its first" if left > _STUCK else None
+
+    def has_long_rows(self, column_steps: Tensor | None) -> bool:
+        return self.knows_curvature and self._fit.has_long_rows(column_steps)
 
     def _prox_of(self, index: int) -> Any:
         return self.prox if any(self._parameters[index] is p for p in self.penalized) else None
-
-
-def _as_one_agent(model: nn.Module) -> Callable[[Tensor], Tensor]:
-    return lambda x: model(x[0])
-
-
-def _right(guesses: Tensor, y: Tensor) -> Tensor:
-    """For each example, whether it is right, or the share of its tokens that are."""
-    return (guesses == y).view(len(y), -1).double().mean(1)
-
-
-def _chunks(count: int, size: int) -> Iterator[Tensor]:
-    return (torch.arange(start, min(start + size, count)) for start in range(0, count, size))

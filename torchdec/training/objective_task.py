@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from ..config import Config
 from ..errors import InputError
 from ..network import Network
+from ..network.summaries import Cause, Summary
 from .problem_task import PointTask
 
 _POWER_STEPS = 50
@@ -24,7 +25,7 @@ class ObjectiveTask(PointTask):
     def __init__(self, config: Config, network: Network, like: Tensor) -> None:
         assert config.problem is not None
         self.network, self._name, self._keys = network, config.problem.name, config.problem.shared
-        with network.ranks.together():
+        with network.ranks.together(Cause.MODEL):
             self._function = config.problem.build()
             self._is_local = "agents" in inspect.signature(self._function).parameters
             start, solution = self._points()
@@ -89,7 +90,7 @@ class ObjectiveTask(PointTask):
             (vector,) = torch.autograd.grad(slope, x, vector, retain_graph=True)
             sizes = vector.flatten(1).norm(dim=1)
             vector = vector / sizes.clamp_min(1e-30).view(-1, *[1] * (x.ndim - 1))
-        largest = max(self.network.ranks.values(float(sizes.max())))
+        largest = max(self.network.ranks.values(Summary.CURVATURE, float(sizes.max())))
         if not 0 < largest < math.inf:
             raise InputError(
                 f"The curvature of {self._name} at the start is {largest:g}, which gives no step. "

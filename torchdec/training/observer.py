@@ -5,11 +5,16 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from ..runs.folder import RunFolder
 from ..runs.logs import Metrics
 from .job import Job
 
 
 class Observer:
+    def beside(self, folder: RunFolder) -> "Observer":
+        """The observer for this rank, now that it is known whether it writes its folder."""
+        return self
+
     def understood(self, job: Job) -> None:
         pass
 

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from ..config import Config
 from ..network import Network
 from ..network.network import counted
+from ..network.summaries import Cause
 from ..problems import Problem
 from ..problems.problem import LocalProblem
 from ..runs.logs import Metrics
@@ -75,7 +76,7 @@ class ProblemTask(PointTask):
     def __init__(self, config: Config, network: Network, like: Tensor) -> None:
         assert config.problem is not None
         choice, self.network = config.problem, network
-        with network.ranks.together():
+        with network.ranks.together(Cause.SETTINGS):
             options = tuple(choice.options.items())
             self.problem = _instance(choice.target, options, network.size, config.seed)
             solution = self.problem.solution

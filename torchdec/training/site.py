@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import json
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 from ..config import Config
@@ -22,12 +21,6 @@ def recall(config: Config) -> Memory | None:
         with contextlib.suppress(OSError, ValueError, TypeError):
             return Memory(**json.loads((config.out / "members.json").read_text()))
     return None
-
-
-def own_folder(out: Path | None, default: Path, job: Job) -> Path:
-    if job.network.links.transport.is_elastic:
-        default = default.with_name(f"{default.name}-rank-{job.network.rank}")
-    return out or default
 
 
 def on_its_own(job: Job) -> contextlib.AbstractContextManager[None]:
@@ -54,7 +47,8 @@ class Site:
         while True:
             # At least one step follows a change, since that is what repairs the state.
             job.step = min(presence.step + presence.idle, job.steps - 1)
-            progress["converged"], self._told = False, ""
+            # A rank that has just joined lacks the best model, and all must stop at one step.
+            progress["converged"], progress["best"], self._told = False, None, ""
             self.folder.write_json("members.json", dataclasses.asdict(presence.elastic.memory))
             try:
                 finish()
@@ -63,7 +57,7 @@ class Site:
                 presence.step, presence.idle = job.step, 0
                 presence.regroup()
         with contextlib.suppress(CommunicationError):  # nobody leaves while another may need it
-            job.network.ranks.values(None)
+            job.network.ranks.barrier()
 
     def _wait(self, reason: str) -> None:
         if not self._told and self.job.step:

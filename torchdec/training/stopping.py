@@ -11,6 +11,7 @@ from typing import Any
 import torch
 
 from ..network import Network
+from ..network.summaries import Summary
 from ..runs.logs import Metrics
 from .job import Job
 
@@ -50,7 +51,9 @@ class StopRequest:
             return False
         elapsed, self._last_poll = time.monotonic() - self._last_poll, time.monotonic()
         gap = min(math.ceil(self._gap * _POLL_SECONDS / max(elapsed, 1e-6)), 4 * self._gap)
-        signals, gaps = zip(*self._network.ranks.values([self._signals, gap]), strict=True)
+        signals, gaps = zip(
+            *self._network.ranks.values(Summary.SIGNALS, [self._signals, gap]), strict=True
+        )
         self._gap = min(gaps)
         self._next_poll = step + self._gap
         return any(signals)

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from ..agents import consensus_model
 from ..network import Network
+from ..network.summaries import Summary
 from ..prox.sets import Constraint
 from ..runs.logs import Metrics
 
@@ -20,6 +21,7 @@ class Task:
     module: nn.Module  # its parameters have a row per local agent
     prox: Any
     penalized: list[Tensor]  # the parameters that the prox acts on
+    without_decay: Sequence[Tensor] = ()
     columns: tuple[str, ...]  # the keys of `measure` and `evaluate`
     facts: dict[str, Any]  # what was understood of the data
     record: dict[str, Any]  # what it takes to apply the model to new data
@@ -29,6 +31,7 @@ class Task:
     steps_per_epoch = 1.0
     has_gradient = True
     knows_curvature = True
+    has_exact_gradient = True  # and not that of a batch
     has_unlike_shards = False  # as far as the config tells
 
     def compute_gradients(self, step: int) -> Tensor:
@@ -58,6 +61,14 @@ class Task:
         """What shows that the run is far from converged, if it is."""
         raise NotImplementedError
 
+    def has_long_rows(self, column_steps: Tensor | None) -> bool:
+        """Whether a few rows are so long that they keep an automatic step small."""
+        return False
+
+    def site_scores(self, model: nn.Module) -> list[dict[str, Any]] | None:
+        """How `model` does on each agent's own test rows, if they have any."""
+        return None
+
     def weigh_among(self, present: np.ndarray) -> float:
         """Weigh the shards by those present, and return the factor on the first weights."""
         return 1.0
@@ -79,4 +90,4 @@ class Task:
     def pooled(self, *values: Any) -> list[float]:
         """The sum over all ranks of each of the values."""
         own = torch.tensor([float(value) for value in values], dtype=torch.float64)
-        return self.network.ranks.sum_(own).tolist()
+        return self.network.ranks.sum_(Summary.SCORES, own).tolist()

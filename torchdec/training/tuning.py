@@ -1,5 +1,6 @@
 """The step and the momentum of a run, where its config leaves them to torchdec."""
 
+import contextlib
 import dataclasses
 from typing import Any
 
@@ -9,13 +10,17 @@ from torch import Tensor
 from .. import prox
 from ..config.kinds.schedules import lr_of
 from ..errors import InputError
+from ..network.summaries import Summary
 from ..optim import DecentralizedOptimizer, auto_lr
 from ..optim.steps import auto_momentum, step_limit
 from ..topology.varying import union_of
 from .task import Task
 
 USUAL_LR = 0.02
+_USUAL_MOMENTUM = 0.9
 _ADAPTIVE_LR = 1e-3
+# L / μ, where μ is not known. In 1500 steps, ten times as much left the agents apart.
+_ASSUMED_CONDITION = 1000
 
 # Convex, and a sum over entries: a step per entry leaves their minimizer where it is.
 _ENTRYWISE = (type(None), prox.L1, prox.SquaredL2, prox.ElasticNet, prox.Box, prox.NonNegative)
@@ -47,21 +52,48 @@ class Tuner:
     def tune(self, lr: float | str | None) -> Tuning:
         if lr is None and self._method.traits.adaptive:
             lr = _ADAPTIVE_LR
-        if lr is None and (not self._task.knows_curvature or "local_optimizer" in self._options):
+        if lr is None and not self._has_automatic_step():
             lr = USUAL_LR
         if isinstance(lr, str) and lr != "auto":
             lr = lr_of(lr, self._lookup)
-        given = lr if isinstance(lr, float) else None
-        if self._options["momentum"] == "auto":
+        given, momentum = lr if isinstance(lr, float) else None, self._options["momentum"]
+        if momentum == "auto":
             tuning = self._with_momentum(given)
+        elif momentum is None:
+            tuning = self._with_best_momentum(given)
         else:
             tuning = self._step_alone() if given is None else Tuning(given)
         tuning.is_automatic = given is None
         wanted = self._method.traits.accelerated and not self._options.get("strong_convexity")
         if wanted and (own := self._task.strong_convexity()):
             tuning.options["strong_convexity"] = own + self._decay
-        tuning.lr, tuning.options = self._task.network.ranks.first([tuning.lr, tuning.options])
+        tuning.lr, tuning.options = self._task.network.ranks.first(
+            Summary.SETTINGS, [tuning.lr, tuning.options]
+        )
         return tuning
+
+    def _has_automatic_step(self) -> bool:
+        if not self._task.knows_curvature or "local_optimizer" in self._options:
+            return False
+        return self._method.step_limit.__func__ is not DecentralizedOptimizer.step_limit.__func__  # type: ignore[attr-defined]
+
+    def _with_best_momentum(self, lr: float | None) -> Tuning:
+        """Nesterov's where its rule applies, and elsewhere the usual one."""
+        task, traits = self._task, self._method.traits
+        is_steady = task.has_exact_gradient and task.network.presence is None
+        if lr is None and is_steady:
+            columns = self._column_steps()
+            lipschitz = float(self._curvatures("optimizer.lr", columns).max())
+            mu, options = lipschitz / _ASSUMED_CONDITION, self._scaled_options(columns)
+            with contextlib.suppress(InputError):  # the method or the graph has no such rule
+                momentum, step = auto_momentum(
+                    self._method, self._topology, lipschitz, mu, **options
+                )
+                return Tuning(step, {"momentum": momentum, "nesterov": momentum > 0}, columns)
+        has_own = traits.accelerated or traits.adaptive or "local_optimizer" in self._options
+        chosen = {"momentum": 0.0 if has_own else _USUAL_MOMENTUM}
+        self._options = self._options | chosen
+        return dataclasses.replace(self._step_alone() if lr is None else Tuning(lr), options=chosen)
 
     def _step_alone(self) -> Tuning:
         columns = self._column_steps()

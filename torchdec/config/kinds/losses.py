@@ -1,11 +1,12 @@
 """The losses that a config can name, each giving one number per example."""
 
 import copy
+import dataclasses
 import functools
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import torch
 from pydantic import Field
@@ -22,6 +23,13 @@ class Loss:
     curvature: float  # bounds its Hessian in the outputs; 0 if it is not known
     predict: Callable[[Tensor], Tensor] | None = None  # the class, if it is for classification
     binary: bool = False  # whether one output scores the second class against the first
+    class_weights: Tensor | None = None  # that `each` holds already
+
+    def weighted(self, weights: Tensor) -> "Loss":
+        def each(out: Tensor, y: Tensor) -> Tensor:
+            return self.each(out, y) * weights.to(out)[y]
+
+        return dataclasses.replace(self, each=each, class_weights=weights)
 
     def per_token(self, classes: int) -> "Loss":
         """For outputs of `[examples, tokens × classes]`: the mean over each example's tokens."""
@@ -64,7 +72,12 @@ KINDS: dict[str, Callable[..., Any]] = {
 
 
 @dataclass(frozen=True, kw_only=True)
-class OwnKeys:
+class LossKeys:
+    class_weights: Literal["balanced"] | dict[Any, Annotated[float, Field(ge=0)]] | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class OwnKeys(LossKeys):
     classify: bool | None = None  # by default, if it takes class numbers and no other targets
     curvature: Annotated[float, Field(gt=0)] | None = None  # of a convex loss, for lr: auto
 

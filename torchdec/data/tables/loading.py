@@ -12,31 +12,36 @@ import torch
 from ..._checks import listing
 from ...errors import InputError
 from ...network import Network
+from ...network.summaries import Cause, Summary
 from ...topology.varying import union_of
 from ..loaded import Examples, Loaded, Request, checksum
 from ..options import Source, Tables
-from ..own_files import own_paths
+from ..own_files import own_paths, rounded_up
 from ..partitions import hold_out, partition, rows_by_owner
 from . import schema as schemas
 from . import sparse, suspects
 from .arrays import label_table
-from .reading import Files, complete_rows, read_tables, select
+from .categories import Agreement, Everyone, rows_with_known_labels
+from .reading import Files, complete_rows, read_tables, select, training_files
 from .schema import Schema
 from .table import Table, check_dense, check_width
 
 Parts = list[tuple[int, np.ndarray]]  # rows, each lot with the number of its file
-Everyone = Callable[[Any], list[Any]]
+
+_MIN_COUNT = 5
+_LEAST_CELLS = 3  # one or two could be read from their mean and variance
 
 
 def load_tables(options: Tables, network: Network, request: Request) -> Loaded:
-    paths = _paths(options, network) + ([options.test_file] if options.test_file else [])
+    with network.ranks.together(Cause.DATA):
+        paths = _paths(options, network)
     return _load(read_tables(paths, options, network, request), options, network, request)
 
 
 def load_matrices(pairs: list[Any], source: Source, network: Network, request: Request) -> Loaded:
     """The user's SciPy matrix and its targets, and those for testing if there are any."""
     files, matrices = Files([], 0), []
-    with network.ranks.together():
+    with network.ranks.together(Cause.DATA):
         for name, (x, y) in zip(("data", "the test data"), pairs, strict=False):
             matrices.append(matrix := sp.csr_array(x, dtype=np.float64, copy=True))
             if matrix.shape != (np.size(y), matrices[0].shape[-1]):
@@ -54,39 +59,43 @@ def load_matrices(pairs: list[Any], source: Source, network: Network, request: R
 
 
 def _load(files: Files, options: Tables, network: Network, request: Request) -> Loaded:
-    private, has_test = options.files is not None, options.test_file is not None
-    count = len(files.tables) - has_test  # of training files
+    private, count = options.files is not None, training_files(len(files.tables), options)
+    min_count = (options.min_count or (_MIN_COUNT if request.rules > 2 else 1)) if private else 1
 
-    def everyone(summary: Any) -> list[Any]:
-        return network.ranks.values(summary) if private else [summary]
+    def everyone(kind: Summary, own: Any) -> list[Any]:
+        return network.ranks.values(kind, own) if private else [own]
 
-    shared = _checksums(files, range(count if private else 0, len(files.tables)))
+    held_by_all = range(count if private else 0, count + bool(options.test_file))
+    shared = [_checksum(files, k) for k in held_by_all]
     columns = files.tables[0].names if len(files.tables[0].names) <= 1000 else None
-    with network.ranks.together():
+    with network.ranks.together(Cause.DATA):
         options = _with_format_owner(options, files.tables[0])
         owners, listed = _select(files, options)
-    declared = sorted({name for table in files.tables[:count] for name in table.nominal})
-    listed |= {name for own in everyone(declared) for name in own} - {files.tables[0].names[-1]}
-    if has_test and request.classify and not request.first_rules:
-        _keep_trained_labels(files, network, everyone)
     tables = files.tables
-    spelled = [table.spellings.get(table.names[-1], {}) for table in tables[:count]]
-    written = {key: text for own in everyone(spelled) for one in own for key, text in one.items()}
-    # Every rank reads the test file, and one of them counts it.
-    counted = tables[:count] if private and network.rank else tables
-    schema = _agree_on_schema(tables, counted, listed, request, network, everyone)
-    if network.rank == 0:
+    nominal = [
+        name for name in tables[0].names[:-1] if any(name in t.nominal for t in tables[:count])
+    ]
+    listed |= {name for own in everyone(Summary.COLUMN_NAMES, nominal) for name in own}
+    agreement = Agreement(tables, count, options, min_count, network, everyone)
+    classes = agreement.classes(listed, request)
+    with network.ranks.together(Cause.DATA):
+        _keep_known_labels(files, count, classes or [])
+    schema, written = agreement.schema(classes), agreement.spellings(classes or [])
+    if private or network.rank == 0:
         suspects.warn_of_columns(tables[0], schema.classes, set(schema.categories))
-    with network.ranks.together():
+    with network.ranks.together(Cause.DATA):
         y = [schema.targets(table) for table in tables]
-        train, test = _split(y, owners, options, network, request.seed)
-    pooled = everyone([[len(rows) for _, rows in train], sum(len(rows) for _, rows in test)])
-    sizes = np.concatenate([counts for counts, _ in pooled])
+        train, test = _split(y, count, owners, options, network, request.seed)
+    pooled = everyone(Summary.SIZES, [[len(rows) for _, rows in side] for side in (train, test)])
+    sizes, test_sizes = (np.concatenate(side) for side in zip(*pooled, strict=True))
     fitted = train if private else [(0, np.concatenate([rows for _, rows in train]))]
     if files.matrices is None:
-        inputs, record = _dense(tables, schema, fitted, sizes.sum(), options, network, everyone)
+        least = min(min_count, _LEAST_CELLS)
+        inputs, record = _dense(
+            tables, schema, fitted, sizes.sum(), least, options, network, everyone
+        )
     else:
-        inputs, record = _sparse(files, fitted, options, everyone)
+        inputs, record = _sparse(files, fitted, min_count > 1, options, everyone)
 
     def examples(parts: Parts) -> Examples:
         targets = torch.from_numpy(np.concatenate([y[k][rows] for k, rows in parts]))
@@ -100,33 +109,35 @@ def _load(files: Files, options: Tables, network: Network, request: Request) -> 
         notes.append(
             f"The data stays sparse{', and is scaled but not centred' * options.standardize}."
         )
+    tested = examples(test)
+    has_owners = (private or owners is not None) and not options.test_file
+    agents = network.local if private else range(network.size)
     return Loaded(
         examples(train if private else train[network.local.start : network.local.stop]),
         sizes,
-        examples([(-1, np.arange(len(y[-1])))] if has_test else test),
-        len(y[-1]) if has_test else sum(held for _, held in pooled),
+        tested,
+        len(tested) if options.test_file else int(test_sizes.sum()),
         (len(record.get("features") or record["scale"]),),
         schema.classes,
         {"target": schema.names[-1], "classes": schema.classes, **record},
         for_prediction={"written_as": written, "file_columns": columns},
-        test_is_split=private and not has_test,
+        is_private=private,
+        test_is_split=private and not options.test_file,
+        test_owners=np.repeat(agents, test_sizes[agents]) if has_owners else None,
+        owner_names=None if owners is None else _owner_names(owners, options, network),
+        withheld_classes=agreement.withheld_classes(schema.classes or []),
         notes=[f"The target is {schema.names[-1]!r}.", *notes],
         is_sparse=files.matrices is not None,
         shared=shared,
     )
 
 
-def _checksums(files: Files, which: range) -> list[Any]:
+def _checksum(files: Files, number: int) -> list[Any]:
     """Of what was read, so that two copies of a file may differ in encoding and line ends."""
-    found = []
-    for k in which:
-        table, matrix = files.tables[k], files.matrices[k] if files.matrices else None
-        entries = () if matrix is None else (matrix.data, matrix.indices, matrix.indptr)
-        words = ["\n".join(table.words[column]) for column in sorted(table.words)]
-        found.append(
-            f"{len(table):,} rows with checksum {checksum(table.numbers, *entries, *words)}"
-        )
-    return found
+    table, matrix = files.tables[number], files.matrices[number] if files.matrices else None
+    entries = () if matrix is None else (matrix.data, matrix.indices, matrix.indptr)
+    words = ["\n".join(table.words[column]) for column in sorted(table.words)]
+    return [len(table), checksum(table.numbers, *entries, *words)]
 
 
 def _with_format_owner(options: Tables, table: Table) -> Tables:
@@ -155,29 +166,33 @@ def _select(files: Files, options: Tables) -> tuple[np.ndarray | None, set[str]]
     return chosen[0][1], listed
 
 
-def _keep_trained_labels(files: Files, network: Network, everyone: Everyone) -> None:
-    with network.ranks.together():
-        own = suspects.trained_labels(files.tables[:-1])
-    trained = {label for labels in everyone(own) for label in labels}
-    with network.ranks.together():
-        test, rows = suspects.match_labels(files.tables[-1], trained)
-    files.tables[-1] = test.rows(rows)
-    if files.matrices is not None:
-        files.matrices[-1] = files.matrices[-1][rows]
+def _keep_known_labels(files: Files, count: int, classes: list[str]) -> None:
+    for k, table in enumerate(files.tables) if classes else ():
+        if k < count:
+            rows = rows_with_known_labels(table, classes)
+        else:
+            files.tables[k], rows = suspects.match_labels(table, set(classes))
+        files.keep(k, rows)
 
 
 def _split(
-    y: list[np.ndarray], owners: np.ndarray | None, options: Tables, network: Network, seed: int
+    y: list[np.ndarray],
+    count: int,
+    owners: np.ndarray | None,
+    options: Tables,
+    network: Network,
+    seed: int,
 ) -> tuple[Parts, Parts]:
-    """Training and held-out rows: of the local agents' own files, or of all in a shared one."""
-    fraction = 0 if options.test_file else options.test_fraction
+    """Training and test rows: of the local agents' own files, or of all agents in a shared one."""
+    given = [(k, np.arange(len(y[k]))) for k in range(count, len(y))]
+    fraction = 0 if given else options.test_fraction
     if options.files is None:
         shards, held = _share_out(y[0], owners, fraction, options, network, seed)
-        return [(0, rows) for rows in shards], [(0, held)]
+        return [(0, rows) for rows in shards], given or [(0, rows) for rows in held]
     own = zip(network.local, y, strict=False)
     splits = [hold_out(np.arange(len(targets)), fraction, seed, agent) for agent, targets in own]
     train, test = zip(*splits, strict=True)
-    return list(enumerate(train)), list(enumerate(test))
+    return list(enumerate(train)), given or list(enumerate(test))
 
 
 def _dense(
@@ -185,16 +200,19 @@ def _dense(
     schema: Schema,
     fitted: Parts,
     rows_in_all: int,
+    least_cells: int,
     options: Tables,
     network: Network,
     everyone: Everyone,
 ) -> tuple[Callable[[Parts], Any], dict[str, Any]]:
     """What gives the model's inputs for some rows, and its record."""
     features = schema.features()
-    with network.ranks.together():
+    with network.ranks.together(Cause.DATA):
         check_dense(sum(map(len, tables)), len(features), options, "The encoded table")
         x = [schema.inputs(table) for table in tables]
-    summaries = everyone([schemas.moments(x[k][rows]) for k, rows in fitted])
+    summaries = everyone(
+        Summary.SCALING, [schemas.moments(x[k][rows], least_cells) for k, rows in fitted]
+    )
     fill, scale = schemas.pool_moments([one for own in summaries for one in own], rows_in_all)
     mean, scale = (fill, scale) if options.standardize else (0 * fill, np.ones_like(scale))
     for feature, *values in zip(
@@ -211,51 +229,34 @@ def _dense(
 
 
 def _sparse(
-    files: Files, fitted: Parts, options: Tables, everyone: Everyone
+    files: Files, fitted: Parts, rounded: bool, options: Tables, everyone: Everyone
 ) -> tuple[Callable[[Parts], Any], dict[str, Any]]:
     x = files.matrices or []
     scale = np.ones(x[0].shape[1])
     if options.standardize:
         own = sparse.largest_entries([x[k][rows] for k, rows in fitted])
-        scale = np.max(everyone(own.tolist()), 0)
+        own = rounded_up(own) if rounded else own
+        scale = np.max(everyone(Summary.SCALING, own.tolist()), 0)
         scale[scale == 0] = 1
     record = {"first_index": files.first, "scale": scale.tolist()}
     return lambda parts: sparse.scaled([x[k][rows] for k, rows in parts], scale), record
 
 
 def _paths(options: Tables, network: Network) -> list[Path]:
-    if options.file is not None:
-        return [options.file]
+    if options.test_files and (options.test_file or options.files is None):
+        raise InputError(
+            "data.test_files gives each agent its own test rows, so it needs data.files and no "
+            "data.test_file. For one table of test rows, use data.test_file alone."
+        )
+    tests = [options.test_file] if options.test_file else []
+    if options.files is None:
+        assert options.file is not None
+        return [options.file, *tests]
     if options.agent_column is not None:
         raise InputError("data.files gives each agent its rows already. Unset data.agent_column.")
-    assert options.files is not None
-    return own_paths(options.files, network)
-
-
-def _agree_on_schema(
-    tables: list[Table],
-    counted: list[Table],
-    categorical: set[str],
-    request: Request,
-    network: Network,
-    everyone: Everyone,
-) -> Schema:
-    names = tables[0].names
-    target, forced = len(names) - 1, {k for k, name in enumerate(names) if name in categorical}
-    cells = everyone(schemas.count_cells(counted))
-    with network.ranks.together():
-        text = schemas.find_text_columns(cells, tables, forced)
-        if target in text and not request.classify:
-            raise InputError(
-                f"The target {names[target]!r} holds labels, not numbers. Set loss: cross_entropy "
-                "to classify, or check data.target."
-            )
-        text = sorted({*text, target}) if request.classify else text
-        own = schemas.count_labels(counted, text)
-    labels = zip(text, zip(*everyone(own), strict=True), strict=True)
-    return Schema(
-        names, {k: schemas.pool_labels([*n], tables[0], k, k in forced) for k, n in labels}
-    )
+    if options.test_files:
+        tests = own_paths(options.test_files, network, "test_files")
+    return [*own_paths(options.files, network), *tests]
 
 
 def _share_out(
@@ -265,14 +266,22 @@ def _share_out(
     options: Tables,
     network: Network,
     seed: int,
-) -> tuple[list[np.ndarray], np.ndarray]:
-    """Every agent's training rows of one table, and its test rows."""
+) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """Every agent's training rows of one table, and the test rows: by agent, if it has owners."""
     if owners is None:
         train, test = hold_out(np.arange(len(y)), fraction, seed)
         shards = partition(
             y[train], network.size, options.partition, alpha=options.alpha, seed=seed
         )
-        return [train[shard.numpy()] for shard in shards], test
+        return [train[shard.numpy()] for shard in shards], [test]
+    agent_of = {name: k for k, name in enumerate(_owner_names(owners, options, network))}
+    owned = rows_by_owner(np.array([agent_of[name] for name in owners.tolist()]), network.size)
+    splits = [hold_out(rows, fraction, seed, agent) for agent, rows in enumerate(owned)]
+    return [rows for rows, _ in splits], [rows for _, rows in splits]
+
+
+def _owner_names(owners: np.ndarray, options: Tables, network: Network) -> list[str]:
+    """Of each agent in turn."""
     found = sorted(set(owners.tolist()), key=schemas.label_order)
     nodes = [str(node) for node in union_of(network.topology).nodes]
     if len(found) != network.size:
@@ -288,7 +297,4 @@ def _share_out(
             f"{options.agent_column!r} are not nodes of the graph, which are {listing(nodes)}. "
             "Spell them alike."
         )
-    agent_of = {name: k for k, name in enumerate(nodes if set(found) == set(nodes) else found)}
-    owned = rows_by_owner(np.array([agent_of[name] for name in owners.tolist()]), network.size)
-    splits = [hold_out(rows, fraction, seed, agent) for agent, rows in enumerate(owned)]
-    return [rows for rows, _ in splits], np.concatenate([rows for _, rows in splits])
+    return nodes if set(found) == set(nodes) else found

@@ -6,16 +6,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._checks import listing
 from ...errors import InputError
 from ...files.cells import to_number
 from ...files.kinds import refuse_foreign
 from ...files.text import decode, read_bytes
 from ...network import Network
+from ...network.summaries import Cause, Summary
 from ..loaded import Request
 from ..options import Tables
 from . import arff, arrays, delimited, leaf, libsvm, parquet, workbook
+from .columns import aligned
 from .table import MAX_COLUMNS, Sparse, Table, check_dense, check_width, name_key
+from .threshold import split_target
 
 _FORMATS = "CSV, Parquet, xlsx, ARFF, LEAF JSON, LIBSVM or .npz"
 _LEAST_SPARSE_CELLS = 2**24  # a smaller table is made dense, so that it can be centred
@@ -31,6 +33,13 @@ class Files:
     matrices: list[Any] | None = None
     first: int = 0  # the files' own index for the first column of `matrices`
 
+    def keep(self, number: int, rows: np.ndarray) -> None:
+        """Cut one file down to these rows."""
+        if len(rows) < len(self.tables[number]):
+            self.tables[number] = self.tables[number].rows(rows)
+            if self.matrices is not None:
+                self.matrices[number] = self.matrices[number][rows]
+
 
 class _Extent(NamedTuple):
     """What the other ranks learn of a sparse file."""
@@ -44,7 +53,7 @@ class _Extent(NamedTuple):
 
 def read_tables(paths: list[Path], options: Tables, network: Network, request: Request) -> Files:
     """The columns are in the order of rank 0's first file."""
-    with network.ranks.together():
+    with network.ranks.together(Cause.DATA):
         files = [read_file(path, options) for path in paths]
     sparse = [file for file in files if isinstance(file, Sparse)]
     tables = [file for file in files if isinstance(file, Table)]
@@ -52,9 +61,11 @@ def read_tables(paths: list[Path], options: Tables, network: Network, request: R
         [*file.index_range(), len(file.labels), int(file.matrix.nnz), file.has_width]
         for file in sparse
     ]
-    gathered = [[_Extent(*extent) for extent in each] for each in network.ranks.values(own)]
+    gathered = [
+        [_Extent(*extent) for extent in each] for each in network.ranks.values(Summary.SIZES, own)
+    ]
     extents = [extent for each in gathered for extent in each]
-    with network.ranks.together():
+    with network.ranks.together(Cause.DATA):
         if tables and (extents or options.sparse):
             raise InputError(
                 f"{tables[0].path} is not LIBSVM or a SciPy matrix, "
@@ -67,8 +78,8 @@ def read_tables(paths: list[Path], options: Tables, network: Network, request: R
     if extents:
         # The same on every placement: a file that all ranks read counts once.
         holders = gathered if options.files else gathered[:1]
-        counted = [e for each in holders for e in each[: len(each) - bool(options.test_file)]]
-        with network.ranks.together():
+        counted = [e for each in holders for e in each[: training_files(len(each), options)]]
+        with network.ranks.together(Cause.DATA):
             first, width = _window(extents, options, paths[0])
             if len({extent.has_width for extent in extents}) > 1:
                 raise InputError("The data files mix LIBSVM and SciPy's .npz. Use one format.")
@@ -84,10 +95,12 @@ def read_tables(paths: list[Path], options: Tables, network: Network, request: R
         if stays:
             matrices = [file.window(first, width) for file in sparse]
             return Files([file.labels for file in sparse], 0, matrices, first)
-    names, source = network.ranks.first([tables[0].names, str(paths[0])])
-    with network.ranks.together():
-        aligned = [_align(_with_owner(table, options), names, source) for table in tables]
-    return Files(aligned, 0 if extents else -1)
+    return Files(aligned([_with_owner(t, options) for t in tables], network), 0 if extents else -1)
+
+
+def training_files(count: int, options: Tables) -> int:
+    """How many of a rank's files are for training. Those for testing come after them."""
+    return count // 2 if options.test_files else count - bool(options.test_file)
 
 
 def read_file(path: Path, options: Tables, needs_target: bool = True) -> Table | Sparse:
@@ -150,28 +163,13 @@ def _with_owner(table: Table, options: Tables) -> Table:
     return replace(table, names=[*table.names, str(owner)], numbers=numbers)
 
 
-def _align(table: Table, names: list[str], source: str) -> Table:
-    if table.names == names:
-        return table
-    own, wanted = ([name_key(name) for name in side] for side in (table.names, names))
-    if sorted(own) != sorted(wanted) or len(set(own)) < len(own):
-        lacking = [name for name in names if name_key(name) not in own]
-        extra = [name for name in table.names if name_key(name) not in wanted]
-        raise InputError(
-            f"{table.path} does not have the columns of {source}: it lacks [{listing(lacking)}] "
-            f"and adds [{listing(extra)}]. Give all data files the same columns."
-        )
-    table = table.columns([own.index(key) for key in wanted])
-    table.names = names
-    return table
-
-
 def select(table: Table, options: Tables, default_target: int) -> tuple[Table, np.ndarray | None]:
     """The features and then the target, without missing cells unless they are to be filled.
 
     Also each row's owner, if a column says.
     """
-    target = default_target if options.target is None else table.find("target", options.target)
+    column, test = split_target(options.target, table)
+    target = default_target if column is None else table.find("target", column)
     target %= len(table.names)
     dropped = {table.find("drop", column) for column in options.drop}
     owner = (
@@ -187,6 +185,7 @@ def select(table: Table, options: Tables, default_target: int) -> tuple[Table, n
     if not features:
         raise InputError(f"{table.path} has no column left as a feature. Drop fewer.")
     table = complete_rows(table.columns([*features, target, *owner]), options, len(features))
+    table = table if test is None else test.applied(table, len(features))
     if not owner:
         return table, None
     return table.columns(list(range(len(features) + 1))), table.labels(len(features) + 1)

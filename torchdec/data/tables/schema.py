@@ -1,8 +1,7 @@
 """What each column means, decided from summaries so that no row has to leave its agent."""
 
 import re
-from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from ..._checks import listing
 from ...errors import InputError
 from ...files.cells import to_number
 from ...files.text import loose_name, natural_key, warn_of_twins
-from .table import Table
+from .table import Table, label_of
 
 MAX_CATEGORIES = 10_000
 _FEW = 20
@@ -19,23 +18,23 @@ _DRESSED_NUMBER = re.compile(
     r"[-+(]?[$€£¥]\s*[-+]?[\d.,\s]+\)?|[-+]?[\d.,\s]*\d\s*[%$€£¥]"
     r"|\d+[-/.]\w+[-/.]\d+.*|[-+]?\d*[.,]\d+ ?\w+|[-+]?\d+ [^\W\d]+"
 )
-Summary = dict[str, Any]
+OTHER = "other"
 
 
-def count_cells(tables: list[Table]) -> Summary:
-    """How many numbers and words each column has."""
-    words: Counter[str] = Counter()
+def count_cells(tables: list[Table]) -> list[list[int]]:
+    """How many numbers, and how many words, each column has."""
+    counts = np.zeros((2, len(tables[0].names)), int)
     for table in tables:
-        words.update({str(k): int((cells != "").sum()) for k, cells in table.words.items()})
-    numbers = sum((~np.isnan(table.numbers)).sum(0) for table in tables)
-    return {"numbers": np.asarray(numbers).tolist(), "words": words}
+        counts[0] += (~np.isnan(table.numbers)).sum(0)
+        for column, cells in table.words.items():
+            counts[1, column] += (cells != "").sum()
+    return counts.tolist()
 
 
-def find_text_columns(counts: list[Summary], tables: list[Table], forced: set[int]) -> list[int]:
+def find_text_columns(counts: list[Any], tables: list[Table], forced: set[int]) -> list[int]:
     """The columns that hold categories. A word among numbers is an error, unless it is `forced`."""
-    numbers = np.sum([count["numbers"] for count in counts], axis=0)
-    words: Counter[str] = sum((Counter(count["words"]) for count in counts), Counter())
-    text = forced | {int(k) for k, total in words.items() if total > numbers[int(k)]}
+    numbers, words = np.sum(counts, axis=0)
+    text = forced | set(np.flatnonzero(words > numbers).tolist())
     for table in tables:
         for column, cells in table.words.items():
             is_target = column == len(table.names) - 1
@@ -57,31 +56,40 @@ def find_text_columns(counts: list[Summary], tables: list[Table], forced: set[in
     return sorted(text)
 
 
-def count_labels(tables: list[Table], columns: list[int]) -> list[dict[str, int]]:
-    counts = [Counter(np.concatenate([t.labels(k) for t in tables]).tolist()) for k in columns]
-    for column, count in zip(columns, counts, strict=True):
-        del count[""]
-        _require_few(tables[0].names[column], len(count), MAX_CATEGORIES, column, tables[0])
-    return [dict(count) for count in counts]
+def most_values(values: set[str], cells: int, is_target: bool) -> int:
+    """With more different values than this, a column is no set of categories."""
+    numbers = map(to_number, values) if is_target else ()
+    if any(number and not number.is_integer() for number in numbers):
+        return _FEW
+    return min(max(_FEW, cells // 2), MAX_CATEGORIES)
 
 
-def pool_labels(counts: list[dict[str, int]], table: Table, column: int, forced: bool) -> list[str]:
-    """A text column's categories, or the target's classes, in order."""
-    pooled = sum(map(Counter, counts), Counter())
-    name = table.names[column]
-    most = MAX_CATEGORIES if forced else min(max(_FEW, pooled.total() // 2), MAX_CATEGORIES)
-    if column == len(table.names) - 1 and not forced:
-        values = [to_number(label) for label in pooled]
-        most = _FEW if any(value and not value.is_integer() for value in values) else most
-    _require_few(name, len(pooled), most, column, table)
-    words = [label for label in pooled if to_number(label) is None]
-    if words and not forced and len(pooled) - len(words) > max(len(words), 4):
+def require_categories(values: set[str], most: int, table: Table, column: int) -> None:
+    require_few(len(values), most, table, column)
+    words = sorted(value for value in values if to_number(value) is None)
+    if words and len(values) - len(words) > max(len(words), 4):
         raise InputError(
-            f"Column {name!r} has many different numbers, and {listing(map(repr, words))}. Add "
-            "those to data.missing_values, or list the column in data.categorical."
+            f"Column {table.names[column]!r} has many different numbers, and "
+            f"{listing(map(repr, words))}. Add those to data.missing_values, or list the column in "
+            "data.categorical."
         )
-    warn_of_twins(pooled, f"Column {name!r}")
-    return sorted(pooled, key=label_order)
+
+
+def in_order(values: set[str], most: int, table: Table, column: int, listed: bool) -> list[str]:
+    """A text column's categories, or the target's classes. A `listed` column may have many."""
+    if listed:
+        require_few(len(values), MAX_CATEGORIES, table, column)
+    else:
+        require_categories(values, most, table, column)
+    ordered = sorted(values, key=label_order)
+    warn_of_twins(ordered, f"Column {table.names[column]!r}")
+    return ordered
+
+
+def spelled_label(value: Any) -> str:
+    """A config's value as a table's cell would be spelled."""
+    number = to_number(str(value))
+    return str(value) if number is None else label_of(number)
 
 
 def label_order(label: str) -> Any:
@@ -89,9 +97,10 @@ def label_order(label: str) -> Any:
     return (number is None, number or 0, natural_key(label))
 
 
-def _require_few(name: str, count: int, most: int, column: int, table: Table) -> None:
+def require_few(count: int, most: int, table: Table, column: int) -> None:
     if count <= most:
         return
+    name = table.names[column]
     if column == len(table.names) - 1:
         raise InputError(
             f"The target {name!r} takes {count:,} values, too many for classes. To predict a "
@@ -109,6 +118,7 @@ class Schema:
 
     names: list[str]
     categories: dict[int, list[str]]
+    with_other: set[int] = field(default_factory=set)  # where an unknown value counts as OTHER
 
     @property
     def classes(self) -> list[str] | None:
@@ -116,7 +126,9 @@ class Schema:
 
     def features(self) -> list[dict[str, Any]]:
         return [
-            {"column": name} | ({} if label is None else {"equals": label})
+            {"column": name}
+            | ({} if label is None else {"equals": label})
+            | ({"or_unknown": True} if label == OTHER and column in self.with_other else {})
             for column, name in enumerate(self.names[:-1])
             for label in self.categories.get(column, [None])
         ]
@@ -135,8 +147,16 @@ class Schema:
         last = len(self.names) - 1
         return table.numbers[:, last].copy() if self.classes is None else self._codes(table, last)
 
+    def unknown_values(self, table: Table, column: int) -> list[str]:
+        values = set(table.labels(column)[self._codes(table, column) < 0].tolist())
+        return sorted(values - {""}, key=label_order)
+
     def _codes(self, table: Table, column: int) -> np.ndarray:
-        return class_codes(table.labels(column), self.categories[column])
+        labels, known = table.labels(column), self.categories[column]
+        codes = class_codes(labels, known)
+        if column in self.with_other:
+            codes[(codes < 0) & (labels != "")] = known.index(OTHER)
+        return codes
 
 
 def class_codes(labels: np.ndarray, classes: list[str]) -> np.ndarray:
@@ -150,12 +170,13 @@ def class_codes(labels: np.ndarray, classes: list[str]) -> np.ndarray:
     return np.array([found[label] for label in labels.tolist()], np.int64)
 
 
-def moments(inputs: np.ndarray) -> list[list[float]]:
-    """Each feature's count, mean and sum of squared deviations, over the cells that are there."""
+def moments(inputs: np.ndarray, least: int) -> list[list[float]]:
+    """Each feature's count, mean and sum of squared deviations, if `least` cells are there."""
     present = ~np.isnan(inputs)
+    present &= present.sum(0) >= least
     count = present.sum(0)
     # Relative to a value of the column, so that a constant one has a deviation of exactly 0.
-    origin = np.nan_to_num(inputs[present.argmax(0), np.arange(inputs.shape[1])])
+    origin = np.nan_to_num(inputs[present.argmax(0), np.arange(inputs.shape[1])]) * (count > 0)
     shifted = np.where(present, inputs - origin, 0)
     mean = shifted.sum(0) / np.maximum(count, 1)
     shifted -= mean

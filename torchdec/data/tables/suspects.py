@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..._checks import listing
-from ...errors import InputError
-from .schema import class_codes, count_labels, label_order
+from ...errors import InputError, SiteWarning
+from .schema import class_codes, label_order
 from .table import Table, name_key
 
 _ID = re.compile(r"(row ?)?(id|index)|row( number)?|(.* )id")
@@ -37,7 +37,9 @@ def warn_of_columns(table: Table, classes: list[str] | None, categories: set[int
             fault = f"alone gives the target {table.names[last]!r} away, in every row"
         if fault:
             warnings.warn(
-                f"The column {name!r} {fault}. To leave it out, list it in data.drop.", stacklevel=2
+                f"The column {name!r} {fault}. To leave it out, list it in data.drop.",
+                SiteWarning,
+                2,
             )
 
 
@@ -64,10 +66,6 @@ def _gives_away(x: np.ndarray, y: np.ndarray, coded: bool, classify: bool) -> bo
     return 5 * new_x.sum() < len(x) or new_y.sum() == len(np.unique(y)) - 1 < len(x) / 5
 
 
-def trained_labels(tables: list[Table]) -> list[str]:
-    return list(count_labels(tables, [len(tables[0].names) - 1])[0])
-
-
 def match_labels(test: Table, trained: set[str]) -> tuple[Table, np.ndarray]:
     """`test` with its labels spelled as in training, and the rows whose label training has."""
     last, classes = len(test.names) - 1, sorted(trained, key=label_order)
@@ -81,7 +79,7 @@ def match_labels(test: Table, trained: set[str]) -> tuple[Table, np.ndarray]:
     if 2 * known.sum() < len(known):
         raise InputError(f"{both} Spell them alike, or check data.target.")
     if unseen:
-        warnings.warn(f"{both} The {(~known).sum():,} rows are not scored.", stacklevel=2)
+        warnings.warn(f"{both} The {(~known).sum():,} rows are not scored.", SiteWarning, 2)
     matched = np.array(classes, object)[codes]
     if (changed := known & (matched != labels)).any():
         was, now = labels[changed][0], matched[changed][0]

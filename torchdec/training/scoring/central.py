@@ -1,15 +1,16 @@
 """The pooled optimum of a linear model with a convex loss and penalty, by proximal Newton steps."""
 
+import functools
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from .. import prox
-from ..prox.sets import Constraint
+from ... import prox
+from ...network.summaries import Summary
+from ...prox.sets import Constraint
 from .linear import LinearFit
 
 _CONVEX = (
@@ -37,8 +38,6 @@ class Pooled:
     """The mean loss over all rows, plus weight decay and the penalty. Its methods communicate."""
 
     fit: LinearFit
-    decay: float
-    prox_of: Callable[[int], Any]  # of the weight and of the bias
 
     def __post_init__(self) -> None:
         xs, ys, _ = zip(*self.fit.padded_shards(), strict=True)
@@ -47,7 +46,10 @@ class Pooled:
 
     def loss(self, w: Tensor) -> float:
         return (
-            self._sum(self.fit.loss.each(self._x @ w.T, self._y).sum().view(1)).item() / self._rows
+            self._sum(
+                Summary.SCORES, self.fit.loss.each(self._x @ w.T, self._y).sum().view(1)
+            ).item()
+            / self._rows
         )
 
     def value(self, w: Tensor) -> float:
@@ -56,15 +58,16 @@ class Pooled:
             for t, part in self._parts(w)
             if t and not isinstance(t, Constraint)
         )
-        return self.loss(w) + self.decay / 2 * float(w.square().sum()) + sum(terms)
+        return self.loss(w) + float((self.fit.decay * w.square()).sum()) / 2 + sum(terms)
 
     def solve(self, like: Tensor) -> Tensor | None:
         """None if no minimizer is found, as with separable classes and no penalty."""
-        w, first = self._prox(torch.zeros_like(like), 1.0), self.fit.network.ranks.first
+        w = self._prox(torch.zeros_like(like), 1.0)
+        first = functools.partial(self.fit.network.ranks.first, Summary.SIGNALS)
         for _ in range(60):
             slope, hessian = self._derivatives(w)
             step = self._newton_point(w, slope, hessian) - w
-            self.fit.network.ranks.broadcast_([step])
+            self.fit.network.ranks.broadcast_(Summary.MODELS, [step])
             value, size = self.value(w), float(step.norm())
             if first(size <= 1e-9 * (1 + float(w.norm()))):
                 return w + step
@@ -77,8 +80,8 @@ class Pooled:
 
     def _parts(self, w: Tensor) -> list[tuple[Any, Tensor]]:
         if not self.fit.bias:
-            return [(self.prox_of(0), w)]
-        return [(self.prox_of(0), w[:, :-1]), (self.prox_of(1), w[:, -1])]
+            return [(self.fit.prox_of(0), w)]
+        return [(self.fit.prox_of(0), w[:, :-1]), (self.fit.prox_of(1), w[:, -1])]
 
     def _prox(self, w: Tensor, step: float) -> Tensor:
         parts = (t(part[None].contiguous(), step)[0] if t else part for t, part in self._parts(w))
@@ -92,9 +95,12 @@ class Pooled:
         )
         bends = [torch.autograd.grad(own.sum(), out, retain_graph=True)[0] for own in slopes.T]
         hessian = torch.cat([torch.cat([(x.T * b) @ x for b in own.T], 1) for own in bends])
-        slope = self._sum((slopes.detach().T @ x).contiguous()) / self._rows + self.decay * w
-        hessian = self._sum(hessian) / self._rows
-        hessian.diagonal().add_(self.decay)
+        slope = (
+            self._sum(Summary.HESSIAN, (slopes.detach().T @ x).contiguous()) / self._rows
+            + self.fit.decay * w
+        )
+        hessian = self._sum(Summary.HESSIAN, hessian) / self._rows
+        hessian.diagonal().add_(self.fit.decay.repeat(len(w)))
         return slope, hessian
 
     def _newton_point(self, w: Tensor, slope: Tensor, hessian: Tensor) -> Tensor:

@@ -12,8 +12,12 @@ import torch
 from scipy.sparse.linalg import LinearOperator, eigsh
 from torch import Tensor, nn
 
-from ..config.kinds.losses import Loss
-from ..network import Network
+from ...config.kinds.losses import Loss
+from ...data.own_files import rounded_up
+from ...network import Network
+from ...network.summaries import Summary
+
+_LONG = 100  # times the squared length of the median row
 
 
 @dataclass
@@ -24,25 +28,41 @@ class LinearFit:
     sizes: np.ndarray  # of all agents' shards
     bias: bool
     batch: int | None  # None for full gradients
+    decay: Tensor  # of each column
+    prox_of: Callable[[int], Any]  # of the weight and of the bias
+    is_discreet: bool  # whether the largest row is rounded, since it would tell of a cell
 
     def curvatures(self, column_steps: Tensor | None) -> np.ndarray:
         own = []
-        for x, _, share in self.padded_shards():
+        for x, _, share in self._weighted_shards():
             whole, largest = _squared_norms(x, column_steps)
             own.append(float(self._in_a_batch(whole / len(x), largest)) * share)
-        return self.loss.curvature * np.concatenate(self.network.ranks.values(own))
+        return self.loss.curvature * np.concatenate(
+            self.network.ranks.values(Summary.CURVATURE, own)
+        )
 
     def column_curvatures(self) -> Tensor:
         each = (
-            self._in_a_batch(*_column_squares(x)) * share for x, _, share in self.padded_shards()
+            self._in_a_batch(*_column_squares(x)) * share for x, _, share in self._weighted_shards()
         )
         own = functools.reduce(torch.maximum, each).tolist()
-        everyone = torch.tensor(self.network.ranks.values(own), dtype=torch.float64)
+        everyone = torch.tensor(
+            self.network.ranks.values(Summary.CURVATURE, own), dtype=torch.float64
+        )
         return self.loss.curvature * everyone.amax(0)
 
-    def slope_left(self, model: nn.Module, decay: float, prox_of: Callable[[int], Any]) -> float:
+    def has_long_rows(self, column_steps: Tensor | None) -> bool:
+        """Whether a few rows of some agent are so long that they alone decide the step."""
+        found = 0
+        for x, _, _ in self.padded_shards():
+            steps = torch.ones(x.shape[1]) if column_steps is None else column_steps
+            lengths = x.square() @ steps.to(x.device, x.dtype)[:, None]
+            found += bool(lengths.max() > _LONG * lengths.median())
+        return any(self.network.ranks.values(Summary.CURVATURE, found > 0))
+
+    def slope_left(self, model: nn.Module) -> float:
         """The pooled objective's slope at `model` over the loss's at 0, in each column's unit."""
-        parts = [p.detach().double() for p in model.parameters()]
+        ranks, parts = self.network.ranks, [p.detach().double() for p in model.parameters()]
         weights = torch.cat([p.view(len(p), -1) for p in parts], 1)
         both = torch.stack([weights, 0 * weights]).requires_grad_()
         squares = weights.new_zeros(weights.shape[1])
@@ -51,19 +71,20 @@ class LinearFit:
             for own in both:
                 self.loss.each(x @ own.T, y).sum().backward()
         assert both.grad is not None
-        rows = sum(self.network.ranks.values(int(self.sizes[self.network.local].sum())))
-        slope, first = self.network.ranks.sum_(both.grad) / rows
-        squares = (self.network.ranks.sum_(squares) / rows + decay).clamp_min(1e-300)
-        slope += decay * weights
-        step, count = 1 / (self.loss.curvature * float(squares.sum())), len(self.network.local)
+        rows = sum(ranks.values(Summary.SIZES, int(self.sizes[self.network.local].sum())))
+        slope, first = ranks.sum_(Summary.GRADIENT, both.grad) / rows
+        squares = ranks.sum_(Summary.CURVATURE, squares) / rows + self.decay
+        slope += self.decay * weights
+        step, count = 1 / (self.loss.curvature * float(squares.sum()) or 1), len(self.network.local)
+        squares = squares.where(squares > 0, math.inf)  # no row has such a column
         for index, (x, own) in enumerate(
             zip(parts, slope.split(parts[0].shape[1], 1), strict=False)
         ):
-            if (prox := prox_of(index)) is not None:
+            if (prox := self.prox_of(index)) is not None:
                 moved = prox((x - step * own.view_as(x)).expand(count, *x.shape), step)[0]
                 own.copy_((x - moved).view_as(own) / step)
         left, whole = ((g.square() / squares).sum().item() for g in (slope, first))
-        return self.network.ranks.first(math.sqrt(left / max(whole, 1e-300)))
+        return ranks.first(Summary.SCORES, math.sqrt(left / max(whole, 1e-300)))
 
     def padded_shards(self) -> Iterator[tuple[Tensor, Tensor, float]]:
         """Each agent's inputs, with a column of ones for a bias, its targets and its weight."""
@@ -75,7 +96,15 @@ class LinearFit:
 
     def _in_a_batch(self, mean: Tensor, largest: Tensor) -> Tensor:
         """In a small batch, the largest row counts too."""
+        if self.batch and self.is_discreet:
+            largest = torch.as_tensor(rounded_up(largest.cpu().numpy())).to(mean)
         return mean + (largest - mean) / self.batch if self.batch else mean
+
+    def _weighted_shards(self) -> Iterator[tuple[Tensor, Tensor, float]]:
+        """A class weight bends the loss as a longer row would."""
+        weights = self.loss.class_weights
+        for x, y, share in self.padded_shards():
+            yield x if weights is None else x * weights.to(x.device)[y].sqrt()[:, None], y, share
 
 
 def _column_squares(x: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,0 +1,38 @@
+"""Rows that each agent holds out of its own training rows, to choose a model by."""
+
+import dataclasses
+
+import numpy as np
+import torch
+
+from ..errors import InputError
+from .loaded import Loaded, Selection
+from .partitions import held_count, hold_out
+
+_STREAM = 9  # sets this draw apart from that of the test rows
+
+
+def with_validation(data: Loaded, fraction: float, local: range, seed: int) -> Loaded:
+    held = np.array([held_count(size, fraction) for size in data.sizes.tolist()])
+    if not held.any():
+        raise InputError(
+            f"data.validation_fraction is {fraction:g}, which holds out no row of shards with at "
+            f"most {data.sizes.max()}. Raise it."
+        )
+    own = data.sizes[local]
+    shards = np.split(np.arange(own.sum()), own.cumsum()[:-1])
+    splits = [
+        hold_out(rows, fraction, seed, agent, _STREAM)
+        for agent, rows in zip(local, shards, strict=True)
+    ]
+    train, validation = (
+        Selection(data.train, torch.from_numpy(np.concatenate(side)))
+        for side in zip(*splits, strict=True)
+    )
+    return dataclasses.replace(
+        data,
+        train=train,
+        validation=validation,
+        sizes=data.sizes - held,
+        validation_rows=int(held.sum()),
+    )

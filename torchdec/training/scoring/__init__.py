@@ -1,0 +1,1 @@
+"""How a model is judged. Models and sums travel; rows and their own scores never do."""

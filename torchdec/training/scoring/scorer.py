@@ -1,0 +1,159 @@
+"""Losses and accuracies on training, validation and test rows."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from ...agents import Agents
+from ...agents.tensors import tensors_of
+from ...config.kinds.losses import Loss
+from ...data.loaded import Examples, Loaded
+from ...network import Network
+from ...network.network import counted
+from ...network.summaries import Summary
+from ...runs.logs import Metrics
+from ...topology.varying import union_of
+from .auc import pooled_auc
+
+_ROWS_AT_ONCE = 4096  # over all local agents
+
+Model = Callable[[Tensor], Tensor]  # of inputs with a row per agent
+
+
+class _PerRow(NamedTuple):
+    """Each is `[agents, rows]`, and stays on its rank."""
+
+    losses: Tensor
+    right: Tensor  # 0 or 1, or the share of an example's tokens
+    margins: Tensor  # of the second class over the first
+
+
+@dataclass
+class Scorer:
+    network: Network
+    data: Loaded
+    loss: Loss  # as it is trained, with any class weights
+    test_loss: Loss
+    examples: Callable[[Examples, Tensor], tuple[Tensor, Tensor]]  # as the model takes them
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        more = ["test_auc"] * self._has_two_classes
+        more += ["validation_loss", "validation_accuracy"] * (self.data.validation is not None)
+        return ("train_loss", "test_loss", "test_accuracy", "worst_agent_accuracy", *more)
+
+    @torch.no_grad()
+    def evaluate(self, agents: Agents, mean: nn.Module) -> Metrics:
+        """`mean` is a copy of the mean model, whose weights are overwritten."""
+        data, metrics = self.data, {"train_loss": self.train_loss(mean)}
+        if data.validation is not None:
+            metrics |= self._means("validation", self._score(mean, data.validation, self.loss))
+        test = self._score_test_rows(mean)
+        metrics |= self._means("test", test)
+        if "test_accuracy" in metrics:
+            if self._has_two_classes:
+                positive = data.test.targets()[: test.margins.shape[1]] == 1
+                metrics["test_auc"] = pooled_auc(test.margins[0], positive, self.network)
+            metrics["worst_agent_accuracy"] = self._worst_accuracy(agents, mean)
+        return metrics
+
+    @torch.no_grad()
+    def train_loss(self, model: nn.Module) -> float | None:
+        return self._means("train", self._score(model, self.data.train, self.loss)).get(
+            "train_loss"
+        )
+
+    @torch.no_grad()
+    def site_scores(self, model: nn.Module) -> list[dict[str, Any]] | None:
+        if self.data.test_owners is None or not self.data.test_rows:
+            return None
+        test = self._score_test_rows(model)
+        own = torch.stack([torch.ones_like(test.losses[0]), test.losses[0], test.right[0]], 1)
+        owners = torch.from_numpy(self.data.test_owners[: len(own)])
+        sums = own.new_zeros(self.network.size, 3).index_add_(0, owners, own)
+        sums, sites = self.network.ranks.sum_(Summary.SCORES, sums), []
+        for name, (rows, loss, right) in zip(self._names, sums.tolist(), strict=True):
+            site = {
+                "name": name,
+                "test_rows": int(rows),
+                "test_loss": loss / rows if rows else None,
+            }
+            if self.data.classes:
+                site["test_accuracy"] = right / rows if rows else None
+            sites.append(site)
+        return sites
+
+    @property
+    def _names(self) -> list[str]:
+        return self.data.owner_names or list(map(str, union_of(self.network.topology).nodes))
+
+    @property
+    def _has_two_classes(self) -> bool:
+        return len(self.data.classes or ()) == 2 and not self.data.sequences
+
+    def _means(self, part: str, own: _PerRow) -> Metrics:
+        sums = torch.tensor([own.losses.numel(), own.losses.sum(), own.right.sum()]).double()
+        rows, loss, right = self.network.ranks.sum_(Summary.SCORES, sums).tolist()
+        if not rows:
+            return {}
+        accuracy: Metrics = {f"{part}_accuracy": right / rows} if self.data.classes else {}
+        return {f"{part}_loss": loss / rows} | accuracy
+
+    def _worst_accuracy(self, agents: Agents, spare: nn.Module) -> float:
+        network, test = self.network, self.data.test
+        if not self.data.test_is_split:
+            scored = self._per_row(agents.eval(), len(network.local), test, self.test_loss)
+            agents.train()
+            own = min(counted(network, scored.right.sum(1))[0].tolist(), default=math.inf)
+            return min(network.ranks.values(Summary.SCORES, own)) / len(test)
+        # Test rows may not leave their agent, so the models go to the rows.
+        everyone = {
+            name: network.ranks.rows(Summary.MODELS, rows)
+            for name, rows in tensors_of(agents.module).items()
+        }
+        sums = torch.tensor([0.0] * network.size + [len(test)], dtype=torch.float64)
+        for agent in network.alive:
+            for name, tensor in tensors_of(spare).items():
+                tensor.copy_(everyone[name][agent])
+            sums[agent] = self._score(spare, test, self.test_loss).right.sum()
+        network.ranks.sum_(Summary.SCORES, sums)
+        return float(sums[network.alive].min() / sums[-1])
+
+    def _score_test_rows(self, model: nn.Module) -> _PerRow:
+        if self.data.test_is_split or self.network.ranks.leads:  # a shared test set counts once
+            return self._score(model, self.data.test, self.test_loss)
+        return _PerRow(*torch.zeros(3, 1, 0, dtype=torch.float64))
+
+    def _score(self, model: nn.Module, source: Examples, loss: Loss) -> _PerRow:
+        model.eval()
+        return self._per_row(lambda x: model(x[0]), 1, source, loss)
+
+    def _per_row(self, model: Model, agents: int, source: Examples, loss: Loss) -> _PerRow:
+        length = self.data.input_shape[0] if self.data.sequences else 1
+        scored = torch.zeros(3, agents, len(source), dtype=torch.float64)
+        size = max(_ROWS_AT_ONCE // agents // length, 1)
+        for start in range(0, len(source), size):
+            part = scored[:, :, start : start + size]
+            rows = torch.arange(start, start + part.shape[2])
+            if self.data.is_sparse:  # such a tensor cannot be expanded
+                x, y = self.examples(source, rows.expand(agents, -1))
+            else:
+                x, y = (t.expand(agents, *t.shape[1:]) for t in self.examples(source, rows[None]))
+            out, y = outputs_of(model, x), y.flatten(0, 1)
+            part[0] = loss.each(out, y).view(agents, -1)
+            if loss.predict:
+                right = (loss.predict(out) == y).view(len(y), -1).double().mean(1)
+                part[1] = right.view(agents, -1)
+            if self._has_two_classes:
+                part[2] = (out[:, 0] if loss.binary else out[:, 1] - out[:, 0]).view(agents, -1)
+        return _PerRow(*scored)
+
+
+def outputs_of(model: Model, x: Tensor) -> Tensor:
+    """A row for each example of each agent."""
+    output = model(x).reshape(x.shape[0] * x.shape[1], -1)
+    return output.float() if output.dtype == torch.bfloat16 else output

@@ -1,0 +1,66 @@
+"""The model and the figures with which a run ends."""
+
+from typing import Any
+
+import torch
+from torch import nn
+
+from .job import Job
+
+_FIGURES = (
+    "test_loss",
+    "test_accuracy",
+    "test_auc",
+    "worst_agent_accuracy",
+    "validation_loss",
+    "validation_accuracy",
+    "error",
+    "objective_gap",
+    "distance",
+    "consensus_error",
+)
+_LONG_ROWS = (
+    "A few rows are far longer than the rest, which keeps the automatic step small. Scale each row "
+    "to one length, or set optimizer=adam optimizer.lr=0.01."
+)
+
+
+def summarize(job: Job, progress: dict[str, Any], resumed: int) -> tuple[nn.Module, dict[str, Any]]:
+    """The best mean model if there are validation rows, and else the last."""
+    model, last, best = job.task.consensus(), progress["metrics"], progress.get("best")
+    metrics = best["metrics"] if best else last
+    if best:
+        model.load_state_dict(best["weights"])
+    summary: dict[str, Any] = {"steps": job.step, "best_step": best and best["step"]}
+    summary |= {
+        "agents": job.network.size,
+        "train_loss": metrics.get("train_loss", metrics["loss"]),
+    }
+    summary |= {key: metrics.get(key) for key in _FIGURES} | {"bytes_sent": last["bytes_sent"]}
+    summary |= {"sparsity": _sparsity(job, model), "lr": job.lr}
+    summary |= {"seconds": progress["seconds"], "resumed_from": resumed}
+    is_past_its_best = best and best["step"] < job.step  # more steps would not help
+    done = progress["converged"] or is_past_its_best
+    summary["not_converged"] = None if done else _shortfall(job, last)
+    if job.network.presence:
+        summary["missing"] = job.absent
+    return model, summary | {"sites": job.task.site_scores(model)}
+
+
+def _sparsity(job: Job, model: nn.Module) -> float:
+    marked = {id(parameter) for parameter in job.task.penalized}
+    pairs = zip(job.task.module.parameters(), model.parameters(), strict=True)
+    penalized = torch.cat([own.flatten() for stacked, own in pairs if id(stacked) in marked])
+    return float((penalized == 0).double().mean())
+
+
+def _shortfall(job: Job, metrics: dict[str, Any]) -> str | None:
+    if not (symptom := job.task.shortfall(metrics)):
+        return None
+    if job.tuning.is_automatic and job.task.has_long_rows(job.tuning.column_steps):
+        return f"{symptom}. {_LONG_ROWS}"
+    if job.task.knows_curvature and not job.task.has_exact_gradient:
+        return (
+            f"{symptom}. Set train.batch_size=full, raise train.steps, or try another optimizer.lr."
+        )
+    return f"{symptom}. Raise train.steps, or try another optimizer.lr."
