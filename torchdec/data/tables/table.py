@@ -31,18 +31,34 @@ class Table:
     spellings: dict[str, dict[str, str]] = field(default_factory=dict)  # of labels such as +1
     nominal: set[str] = field(default_factory=set)  # columns that the file declares as categories
     owner: str | None = None  # the column in which the format itself names each row's agent
+    # By column: the label of each number that a float cannot tell from another; "" at other cells.
+    exact: dict[int, np.ndarray] = field(default_factory=dict)
+    faults: dict[int, str] = field(default_factory=dict)  # by column: the error, if it is used
 
     def __len__(self) -> int:
         return len(self.numbers)
 
     def rows(self, which: np.ndarray) -> "Table":
-        words = {column: cells[which] for column, cells in self.words.items()}
-        return replace(self, numbers=self.numbers[which], lines=self.lines[which], words=words)
+        words, exact = ({k: v[which] for k, v in by.items()} for by in (self.words, self.exact))
+        numbers, lines = self.numbers[which], self.lines[which]
+        return replace(self, numbers=numbers, lines=lines, words=words, exact=exact)
 
     def columns(self, which: list[int]) -> "Table":
-        words = {new: self.words[old] for new, old in enumerate(which) if old in self.words}
-        names = [self.names[column] for column in which]
-        return replace(self, names=names, numbers=self.numbers[:, which], words=words)
+        def moved(by_column: dict[int, Any]) -> dict[int, Any]:
+            return {new: by_column[old] for new, old in enumerate(which) if old in by_column}
+
+        return replace(
+            self,
+            names=[self.names[column] for column in which],
+            numbers=self.numbers[:, which],
+            words=moved(self.words),
+            exact=moved(self.exact),
+            faults=moved(self.faults),
+        )
+
+    def require_usable(self, columns: list[int]) -> None:
+        for column in filter(self.faults.__contains__, columns):
+            raise InputError(self.faults[column])
 
     def is_missing(self) -> np.ndarray:
         missing = np.isnan(self.numbers)
@@ -55,6 +71,10 @@ class Table:
         values, codes = np.unique(self.numbers[:, column], return_inverse=True)
         spelled = [label_of(value) for value in values.tolist()]
         labels = np.array(spelled, object)[codes]
+        if column in self.exact:
+            labels = np.where(
+                (self.exact[column] == "") | (labels == ""), labels, self.exact[column]
+            )
         if column in self.words:
             labels = np.where(self.words[column] == "", labels, self.words[column])
         return labels
