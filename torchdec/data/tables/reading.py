@@ -184,6 +184,7 @@ def select(table: Table, options: Tables, default_target: int) -> tuple[Table, n
     features = [column for column in range(len(table.names)) if column not in left_out]
     if not features:
         raise InputError(f"{table.path} has no column left as a feature. Drop fewer.")
+    table.require_usable([*features, target, *owner])
     table = complete_rows(table.columns([*features, target, *owner]), options, len(features))
     table = table if test is None else test.applied(table, len(features))
     if not owner:
