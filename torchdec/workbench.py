@@ -71,19 +71,21 @@ def compare(
 
 
 def predict(
-    run: Run | Source, file: Source, *overrides: str, model: nn.Module | None = None
+    run: Run | Source, file: Any, *overrides: str, model: nn.Module | None = None
 ) -> Predictions:
     """What `torchdec predict` does.
 
     Args:
         run: The result of `train`, or a run's folder.
-        file: A table, an image, or a folder of images.
+        file: The path of a table, an image or a folder of images. Or the rows themselves: a data
+            frame, whose columns are matched by name, an array or a tensor.
         overrides: For a file that is unclear, such as "data.header=true".
         model: The trained model, if the run's was a live object and `run` is its folder.
     """
     with _leaving_no_trace():
         folder, trained = (run.folder, run.model) if isinstance(run, Run) else (Path(run), None)
-        return predicting.predict(folder, Path(file), list(overrides), model or trained)
+        rows = Path(file) if isinstance(file, str | os.PathLike) else file
+        return predicting.predict(folder, rows, list(overrides), model or trained)
 
 
 @contextlib.contextmanager

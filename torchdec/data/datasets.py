@@ -11,6 +11,8 @@ from ..network import Network
 from .loaded import Examples, LazyExamples, Loaded, Request, checksum, fetch
 from .options import Source
 from .partitions import hold_out, partition
+from .tables.typed import is_absent
+from .training_frames import without_frames
 
 BUNDLED = ("digits", "iris", "wine", "breast_cancer", "diabetes")
 
@@ -40,12 +42,16 @@ def load_bundled(name: str, options: Source, network: Network, request: Request)
 
 def load_arrays(pairs: list[Any], options: Source, network: Network, request: Request) -> Loaded:
     """The user's inputs and targets, as arrays, tensors or data frames. A second pair tests."""
+    columns = [str(name) for name in getattr(pairs[0][0], "columns", ())]
+    pairs, categories = without_frames(pairs)
     try:
         arrays = [
             [np.asarray(part.detach().cpu() if torch.is_tensor(part) else part) for part in pair]
             for pair in pairs
         ]
         x, y = (np.concatenate(parts) for parts in zip(*arrays, strict=True))
+        if x.dtype.kind in "mM" or y.dtype.kind in "mM" and not request.classify:
+            raise TypeError("it holds dates or durations")
         x, y = x.astype(np.float64), y if request.classify else y.astype(np.float64)
     except (TypeError, ValueError) as error:
         raise InputError(f"data must be a pair of arrays of numbers, (x, y): {error}.") from error
@@ -54,10 +60,13 @@ def load_arrays(pairs: list[Any], options: Source, network: Network, request: Re
             f"In data, x has shape {x.shape} and y has shape {y.shape}. Give a row of x and a "
             "target for each example."
         )
-    if not np.isfinite(x).all() or (y.dtype.kind == "f" and not np.isfinite(y).all()):
+    unlabelled = y.dtype == object and any(map(is_absent, y.flat))
+    if unlabelled or not np.isfinite(x).all() or (y.dtype.kind == "f" and not np.isfinite(y).all()):
         raise InputError("The arrays in data hold NaN or infinity. Fill or drop those rows.")
     classes = None
     if request.classify:
+        if y.dtype == object and len({isinstance(label, str) for label in y.flat}) > 1:
+            raise InputError("In data, y mixes text with numbers. Give all labels one type.")
         labels, y = np.unique(y.ravel(), return_inverse=True)
         if labels.dtype.kind == "f" and (labels % 1).any() and len(labels) > 20:
             raise InputError(
@@ -74,7 +83,11 @@ def load_arrays(pairs: list[Any], options: Source, network: Network, request: Re
         request,
         len(arrays[0][0]) if pairs[1:] else None,
     )
-    loaded.for_prediction = {"columns": [str(name) for name in getattr(pairs[0][0], "columns", ())]}
+    loaded.for_prediction = {"columns": columns}
+    if categories:
+        loaded.record["categories"] = categories
+    if isinstance(target := getattr(pairs[0][1], "name", None), str) and target not in columns:
+        loaded.for_prediction["target"] = target
     return loaded
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 import torch
 from torch import Tensor
 
@@ -14,7 +15,10 @@ from .._checks import listing
 from ..errors import InputError
 from ..files.cells import to_number
 from ..files.text import natural_key
+from .new_cells import encoded, targets_of
+from .new_tables import new_table
 from .options import Tables
+from .tables.arrays import label_table
 from .tables.reading import read_file
 from .tables.schema import class_codes
 from .tables.sparse import require_finite, scaled, sparse_tensor
@@ -31,18 +35,16 @@ class NewRows:
     files: list[str] | None = None
 
 
-def read_rows(path: Path, record: dict[str, Any], options: Tables | None) -> NewRows:
+def read_rows(source: Any, record: dict[str, Any], options: Tables | None) -> NewRows:
+    """`source` is a path, a data frame, an array or a tensor."""
     if "first_index" in record:
-        return _read_sparse(path, record, options or Tables())
+        return _read_sparse(source, record, options or Tables())
     features = record.get("features") or _plain_features(record)
     names, target = (
         list(dict.fromkeys(f["column"] for f in features)),
         record.get("target", "target"),
     )
-    numbered = names[0].startswith("column ") and options is not None
-    # The new file may be written in another way than the training file.
-    hints = {"target": target if numbered else names[0], "separator": None, "decimal": None}
-    table = read_file(path, dataclasses.replace(options or Tables(), **hints), needs_target=False)  # type: ignore[arg-type]
+    table = new_table(source, names, record, options)
     if isinstance(table, Sparse):
         table = _from_sparse(table, names, options or Tables())
     places = _find_columns(table, names, target, record)
@@ -50,20 +52,20 @@ def read_rows(path: Path, record: dict[str, Any], options: Tables | None) -> New
         table.numbers[table.numbers == to_number(str(marker))] = np.nan
     x = np.column_stack(
         [
-            _encoded(table, places[name], [f for f in features if f["column"] == name])
+            encoded(table, places[name], [f for f in features if f["column"] == name])
             for name in names
         ]
     )
     fill, mean, scale = (np.array([f[key] for f in features]) for key in ("fill", "mean", "scale"))
     if (gaps := np.isnan(x).any(1)).any() and not (options and options.missing == "fill"):
         warnings.warn(
-            f"{gaps.sum():,} rows of {path} lack a value, the first on {table.unit} "
+            f"{gaps.sum():,} rows of {table.path} lack a value, the first on {table.unit} "
             f"{table.lines[gaps][0]}. The training mean stands in for it.",
             stacklevel=2,
         )
     inputs = torch.from_numpy((np.where(np.isnan(x), fill, x) - mean) / scale)
     shape = tuple(record.get("shape", x.shape[1:]))
-    targets = _targets(table, places[target], record["classes"]) if target in places else None
+    targets = targets_of(table, places[target], record["classes"]) if target in places else None
     return NewRows(inputs.view(-1, *shape).split(_BATCH), shape, targets)
 
 
@@ -74,25 +76,36 @@ def _plain_features(record: dict[str, Any]) -> list[dict[str, Any]]:
         raise InputError("This run's data.json lacks the number of features. Train it again.")
     mean, scale = (np.broadcast_to(np.ravel(record[key]), count) for key in ("mean", "scale"))
     names = record.get("columns") or numbered_columns(count)
+    inputs = [
+        {"column": name} | ({} if label is None else {"equals": label})
+        for name in names
+        for label in record.get("categories", {}).get(name, [None])
+    ]
     return [
-        {"column": n, "fill": m, "mean": m, "scale": s}
-        for n, m, s in zip(names, mean, scale, strict=True)
+        one | {"fill": m, "mean": m, "scale": s}
+        for one, m, s in zip(inputs, mean, scale, strict=True)
     ]
 
 
-def _read_sparse(path: Path, record: dict[str, Any], options: Tables) -> NewRows:
-    file = read_file(path, options, needs_target=False)
+def _read_sparse(source: Any, record: dict[str, Any], options: Tables) -> NewRows:
+    first, scale = record["first_index"], np.array(record["scale"])
+    file: Table | Sparse | None = None
+    if isinstance(source, Path):
+        file = read_file(source, options, needs_target=False)
+    elif (sp.issparse(source) or isinstance(source, np.ndarray)) and source.ndim == 2:
+        labels = label_table(Path("the matrix"), np.full(source.shape[0], np.nan))
+        file, first = Sparse(sp.csr_array(source, dtype=np.float64), labels, has_width=True), 0
     if not isinstance(file, Sparse):
         raise InputError(
-            f"The run's data was sparse, but {path} is not. Use LIBSVM or SciPy's .npz."
+            f"The run's data was sparse, but {file.path if file else 'the new data'} is not. Use "
+            "LIBSVM or SciPy's .npz, or in Python a SciPy matrix."
         )
-    first, scale = record["first_index"], np.array(record["scale"])
     _check_indices(file, first, first + len(scale) - 1)
     matrix = scaled([file.window(first, len(scale))], scale)
     require_finite(matrix, file.labels)
     lots = (matrix[k : k + _BATCH] for k in range(0, matrix.shape[0], _BATCH))
     batches = (sparse_tensor(lot, lot.shape[:1]) for lot in lots)
-    return NewRows(batches, scale.shape, _targets(file.labels, 0, record["classes"]))
+    return NewRows(batches, scale.shape, targets_of(file.labels, 0, record["classes"]))
 
 
 def _from_sparse(file: Sparse, names: list[str], options: Tables) -> Table:
@@ -147,39 +160,6 @@ def _find_columns(
             f"{listing(own)}."
         )
     return {name: place for name, place in found.items() if place >= 0}
-
-
-def _encoded(table: Table, column: int, features: list[dict[str, Any]]) -> np.ndarray:
-    if "equals" not in features[0]:
-        words = table.words.get(column, np.full(len(table), ""))
-        for row in np.flatnonzero((words != "") | np.isinf(table.numbers[:, column]))[:1]:
-            raise InputError(
-                f"{table.place(row, column)}: {words[row] or 'inf'!r} is not a number."
-            )
-        return table.numbers[:, column]
-    labels, known = table.labels(column), [feature["equals"] for feature in features]
-    hot = labels[:, None] == np.array(known, object)
-    for row in np.flatnonzero(~hot.any(1) & (labels != ""))[:1]:
-        warnings.warn(
-            f"{table.place(row, column)}: the category {labels[row]!r} was never seen in training, "
-            f"which had {listing(known)}. It counts as missing.",
-            stacklevel=2,
-        )
-    return np.where(hot.any(1, keepdims=True), hot, np.nan)
-
-
-def _targets(table: Table, column: int, classes: list[str] | None) -> np.ndarray:
-    if not classes:
-        return table.numbers[:, column]
-    labels = table.labels(column)
-    codes = class_codes(labels, classes)
-    if unknown := sorted(set(labels[(codes < 0) & (labels != "")])):
-        warnings.warn(
-            f"{table.path} has the labels {listing(unknown)}, but the model knows only "
-            f"{listing(classes)}. Those rows are not scored.",
-            stacklevel=2,
-        )
-    return np.where(codes < 0, np.nan, codes)
 
 
 def read_images(path: Path, record: dict[str, Any], side: int | None) -> NewRows:

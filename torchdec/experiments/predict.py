@@ -40,16 +40,22 @@ class Predictions:
 
 @torch.no_grad()
 def predict(
-    folder: Path, path: Path, overrides: list[str], model: nn.Module | None = None
+    folder: Path, rows: Any, overrides: list[str], model: nn.Module | None = None
 ) -> Predictions:
+    """`rows` is a `Path`, a data frame, an array or a tensor."""
     config, record, was_live = _stored(folder, overrides, model)
     assert config.data and config.model and config.loss
     source = None if config.data.is_code else config.data.build()
     if isinstance(source, options.Images):
+        if not isinstance(rows, Path):
+            raise InputError(
+                f"{folder} was trained on images. Give the path of an image or of a folder, not "
+                f"a {type(rows).__name__}."
+            )
         folders = config.data.name == "ImageFolder"
-        new = read_images(path, record, source.size or (FOLDER_SIZE if folders else None))
+        new = read_images(rows, record, source.size or (FOLDER_SIZE if folders else None))
     elif "features" in record or "scale" in record:
-        new = read_rows(path, record, source if isinstance(source, options.Tables) else None)
+        new = read_rows(rows, record, source if isinstance(source, options.Tables) else None)
     else:
         raise InputError(
             f"{folder} does not record how to read new inputs, as its data was text or your own "

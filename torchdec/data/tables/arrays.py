@@ -12,7 +12,9 @@ import scipy.sparse as sp
 from ..._checks import listing
 from ...errors import InputError
 from ..options import Tables
+from .columns import keep_large_integers
 from .table import Sparse, Table, check_dense, check_width, numbered_columns
+from .typed import is_absent, without_markers
 
 _FEATURE_KEYS = ("x", "data", "features", "inputs", "x_train", "arr_0")
 _DAMAGE = (ValueError, KeyError, OSError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error)
@@ -54,15 +56,17 @@ def parse_npz(data: bytes, path: Path, options: Tables, needs_target: bool) -> T
         )
     x, y = x.reshape(len(x), -1), y.ravel()
     check_dense(len(x), x.shape[1], options, path)
-    numeric = y.dtype.kind in "biuf"
-    numbers = np.column_stack([x, y if numeric else np.full(len(y), np.nan)]).astype(np.float64)
-    words = {} if numeric else {x.shape[1]: y.astype(str).astype(object)}
+    labels = label_table(path, without_markers(y, options))
+    numbers = np.column_stack([without_markers(x, options), labels.numbers]).astype(np.float64)
+    words, exact = ({x.shape[1]: by[0]} if by else {} for by in (labels.words, labels.exact))
     names = [*numbered_columns(x.shape[1]), target]
     unused = [key for key in keys.values() if key not in (found[0][0], target)]
     note = (
         f"The arrays {listing(unused)} of {path.name} are not used. Test rows go in data.test_file."
     )
-    return Table(path, names, numbers, np.arange(len(x)), words, [note] * bool(unused), "row")
+    return Table(
+        path, names, numbers, labels.lines, words, [note] * bool(unused), "row", exact=exact
+    )
 
 
 def _sparse(
@@ -97,4 +101,8 @@ def label_table(path: Path, y: np.ndarray) -> Table:
     numeric = y.dtype.kind in "biuf"
     numbers = y.astype(np.float64) if numeric else np.full(len(y), np.nan)
     words = {} if numeric else {0: y.astype(str).astype(object)}
-    return Table(path, ["label"], numbers[:, None], np.arange(len(y)), words, unit="row")
+    if y.dtype == object:  # as from a pandas Series, whose missing cells are not strings
+        words[0][[is_absent(label) for label in y]] = ""
+    table = Table(path, ["label"], numbers[:, None], np.arange(len(y)), words, unit="row")
+    keep_large_integers(table, 0, y)
+    return table

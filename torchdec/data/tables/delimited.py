@@ -3,17 +3,24 @@
 import itertools
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 
 import numpy as np
 
 from ...errors import InputError
-from ...files.cells import Row, find_decimal, find_separator, is_number, split_rows, to_number
+from ...files.cells import Row, find_decimal, find_separator, is_number, split_rows
 from ..options import Tables
+from .columns import (
+    MISSING,
+    keep_codes,
+    keep_large_integers,
+    merge_truth_values,
+    read_texts,
+    without_padding,
+)
 from .table import Table, check_dense, name_key, numbered_columns, spellings_of
 
-MISSING = ("", "?", "NA", "N/A", "#N/A", "<NA>", "NaN", "null", "na", "n/a", "nan", "NULL", "NAN")
 _SAMPLE_ROWS = 200
 _CHUNK_CELLS = 200_000
 _TEXT = np.dtypes.StringDType()
@@ -27,9 +34,18 @@ def parse(text: str, path: Path, options: Tables, least_width: int = 2) -> Table
 
 
 def from_rows(
-    rows: Iterator[Row], count: int, separator: str, path: Path, options: Tables, least_width: int
+    rows: Iterator[Row],
+    count: int,
+    separator: str,
+    path: Path,
+    options: Tables,
+    least_width: int,
+    text_columns: Collection[int] = (),
 ) -> Table:
-    """About `count` rows of text, which may begin with titles and a header."""
+    """About `count` rows of text, which may begin with titles and a header.
+
+    `text_columns` are those that the file itself declares as text.
+    """
     sample = list(itertools.islice(rows, _SAMPLE_ROWS))
     if not sample:
         raise InputError(f"{path} is empty. Check the path.")
@@ -50,29 +66,18 @@ def from_rows(
     _read_cells(
         table, cells, missing, options.decimal or _decimal_of(cells, lines, separator, path)
     )
-    for name, numbers, texts in zip(table.names, table.numbers.T, cells.T, strict=True):
-        table.spellings[name] = spellings_of(numbers, texts) if width <= 1000 else {}
+    for column, (name, texts) in enumerate(zip(table.names, cells.T, strict=True)):
+        table.spellings[name] = (
+            spellings_of(table.numbers[:, column], texts) if width <= 1000 else {}
+        )
+        keep_large_integers(table, column, texts)
+        if column in text_columns:
+            keep_codes(table, column, texts.tolist())
+        if least_width == 1:  # rows to predict: the run may tell 1.10 from 1.1
+            table.exact[column] = texts
     if header is None and least_width == 1:  # rows to predict: an empty column keeps its place
         return table
-    return _without_padding(table, named=header is not None)
-
-
-def from_columns(
-    path: Path, names: list[str], columns: list[np.ndarray], options: Tables, unit: str = "row"
-) -> Table:
-    """Columns of numbers, or of text that is read as a CSV's cells are."""
-    if not columns or not len(columns[0]):
-        raise InputError(f"{path} has no rows. Check the file.")
-    count, missing = len(columns[0]), [*MISSING, *map(str, options.missing_values)]
-    numbers = np.empty((count, len(names)))
-    table = Table(path, names, numbers, np.arange(1, count + 1), unit=unit)
-    for place, (name, column) in enumerate(zip(names, columns, strict=True)):
-        if column.dtype.kind in "iuf":
-            numbers[:, place] = column
-        else:
-            _read_texts(table, place, column.tolist(), missing, options.decimal or ".")
-            table.spellings[name] = spellings_of(numbers[:, place], column)
-    return _without_padding(table, named=True)
+    return without_padding(table, named=header is not None)
 
 
 def _split_top(
@@ -189,41 +194,5 @@ def _read_cells(table: Table, cells: np.ndarray, missing: list[str], decimal: st
                 raise ValueError
             table.numbers[:, column] = np.strings.replace(texts, decimal, ".").astype(np.float64)
         except ValueError:
-            _read_texts(table, column, texts.tolist(), missing, decimal)
-
-
-def _read_texts(
-    table: Table, column: int, texts: list[str], missing: list[str], decimal: str
-) -> None:
-    distinct = {text: to_number(text, decimal) for text in set(texts)}
-    words = {t: t if n is None and t not in missing else "" for t, n in distinct.items()}
-    table.numbers[:, column] = np.array([distinct[text] for text in texts], float)
-    if any(words.values()):
-        table.words[column] = np.array([words[text] for text in texts], object)
-
-
-def _without_padding(table: Table, named: bool) -> Table:
-    """Drop the empty columns that spreadsheets leave, and the row numbers that pandas and R add."""
-    empty = np.asarray(table.is_missing().all(0))
-    blank = [not name or not named or name.startswith("Unnamed: ") for name in table.names]
-    kept = list(range(len(blank)))
-    while kept and blank[kept[-1]] and empty[kept[-1]]:
-        kept.pop()
-    while kept and blank[kept[0]] and empty[kept[0]]:
-        kept.pop(0)
-    if named and kept and blank[kept[0]] and _is_index(table, kept[0]):
-        table.notes.append(f"The unnamed first column of {table.path.name} is an index: left out.")
-        kept.pop(0)
-    table = table.columns(kept) if len(kept) < len(blank) else table
-    plain = numbered_columns(len(kept))
-    table.names = [name or plain[k] for k, name in enumerate(table.names)] if named else plain
-    for name, uses in Counter(table.names).items():
-        if uses > 1:
-            raise InputError(f"{table.path} has {uses} columns named {name!r}. Rename them.")
-    return table
-
-
-def _is_index(table: Table, column: int) -> bool:
-    return not (table.numbers[:, column] % 1 != 0).any() or len(set(table.labels(column))) == len(
-        table
-    )
+            read_texts(table, column, texts.tolist(), missing, decimal)
+            merge_truth_values(table, column)

@@ -9,8 +9,8 @@ import numpy as np
 from ..._checks import listing
 from ...errors import InputError
 from ..options import Tables
-from .delimited import from_columns
 from .table import Table, check_dense, numbered_columns
+from .typed import TypedColumn, from_columns
 
 _OWNER = "user"
 
@@ -46,7 +46,7 @@ def parse(text: str, path: Path, options: Tables) -> Table:
     x, y = (np.concatenate(side) for side in zip(*parts.values(), strict=True))
     owners = np.repeat(np.array(list(parts), object), [len(own) for _, own in parts.values()])
     names = [_OWNER, *numbered_columns(x.shape[1]), "y"]
-    table = from_columns(path, names, [owners, *x.T, y], options)
+    table = from_columns(path, list(map(TypedColumn, names, [owners, *x.T, y])), options)
     table.owner = _OWNER
     return table
 

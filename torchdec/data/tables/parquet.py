@@ -1,6 +1,6 @@
 """Parquet files."""
 
-import unicodedata
+import base64
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +9,9 @@ import numpy as np
 from ..._checks import needing
 from ...errors import InputError
 from ..options import Tables
-from .delimited import from_columns
+from .columns import LEAST_INEXACT
 from .table import Table, check_dense, check_unpacked
+from .typed import TypedColumn, as_texts, from_columns
 
 
 def parse(data: bytes, path: Path, options: Tables) -> Table:
@@ -29,32 +30,71 @@ def parse(data: bytes, path: Path, options: Tables) -> Table:
         # As dictionaries, a long text that many rows repeat is held once.
         texts = [c.path for c in about.schema if c.physical_type == "BYTE_ARRAY"]
         whole = pq.ParquetFile(pa.BufferReader(data), read_dictionary=texts).read()
-        columns = [_cells(column, pa) for column in whole.columns]
+        categorical, index = _declared(about.metadata or {}, whole.schema.pandas_metadata or {}, pa)
+        columns = [
+            _typed(name, cells, name in categorical, name in index, pa)
+            for name, cells in zip(whole.column_names, whole.columns, strict=True)
+        ]
     except InputError:
         raise
     except (pa.ArrowException, OSError, ValueError) as error:
         raise InputError(f"{path} cannot be read as Parquet: {error}. Save it again.") from error
-    names = ["" if name == "__index_level_0__" else name.strip() for name in whole.column_names]
     # pandas stores its index last, where it would pass for the target.
-    index = (whole.schema.pandas_metadata or {}).get("index_columns", [])
-    order = sorted(range(len(names)), key=lambda k: bool(names[k]) and names[k] not in index)
-    return from_columns(path, [names[k] for k in order], [columns[k] for k in order], options)
+    columns.sort(key=lambda column: bool(column.name) and not column.is_index)
+    return from_columns(path, columns, options)
+
+
+def _declared(metadata: dict[bytes, bytes], pandas: Any, pa: Any) -> tuple[set[str], list[Any]]:
+    """The categorical columns and the index, which Parquet's own schema does not record."""
+    categorical = {
+        column.get("field_name", column.get("name"))
+        for column in pandas.get("columns", [])
+        if column.get("pandas_type") == "categorical"
+    }
+    if stored := metadata.get(b"ARROW:schema"):
+        schema = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(stored)))
+        categorical |= {field.name for field in schema if pa.types.is_dictionary(field.type)}
+    return categorical, [*pandas.get("index_columns", []), "__index_level_0__"]
+
+
+def _typed(name: str, column: Any, categorical: bool, is_index: bool, pa: Any) -> TypedColumn:
+    kind = column.type.value_type if pa.types.is_dictionary(column.type) else column.type
+    is_text = "string" in str(kind) or "binary" in str(kind)
+    unusable = pa.types.is_temporal(kind) or pa.types.is_nested(kind) or "extension" in str(kind)
+    return TypedColumn(
+        "" if name == "__index_level_0__" else name.strip(),
+        _cells(column, pa),
+        is_text=is_text and not unusable,
+        categories=_categories(column, pa) if categorical else None,
+        unusable_type=str(kind) if unusable and not categorical else None,
+        is_index=is_index,
+    )
+
+
+def _categories(column: Any, pa: Any) -> set[str]:
+    chunks = column.chunks if pa.types.is_dictionary(column.type) else []
+    return {text for chunk in chunks for text in _texts(chunk.dictionary, pa)}
 
 
 def _cells(column: Any, pa: Any) -> np.ndarray:
-    if pa.types.is_integer(column.type) or pa.types.is_floating(column.type):
-        return column.cast(pa.float64(), safe=False).to_numpy()
+    if pa.types.is_floating(column.type):
+        return column.to_numpy()
+    if pa.types.is_integer(column.type):
+        numbers = column.cast(pa.float64(), safe=False).to_numpy()
+        return _texts(column, pa) if (np.abs(numbers) >= LEAST_INEXACT).any() else numbers
     if not pa.types.is_dictionary(column.type):
-        return _as_text(column.to_pylist())
+        return _texts(column, pa)
     parts = (
-        _as_text([*chunk.dictionary.to_pylist(), None])[chunk.indices.fill_null(-1).to_numpy()]
+        np.append(_texts(chunk.dictionary, pa), "")[chunk.indices.fill_null(-1).to_numpy()]
         for chunk in column.chunks
     )
     return np.concatenate([np.zeros(0, object), *parts])
 
 
-def _as_text(values: list[Any]) -> np.ndarray:
-    texts = (v.decode(errors="replace") if isinstance(v, bytes) else v for v in values)
-    return np.array(
-        ["" if v is None else unicodedata.normalize("NFC", str(v).strip()) for v in texts], object
-    )
+def _texts(column: Any, pa: Any) -> np.ndarray:
+    try:
+        return as_texts(column.to_pylist())
+    except (OverflowError, ValueError):  # a date or a duration beyond Python's range
+        if pa.types.is_nested(column.type):
+            return as_texts(column.slice(row, 1).to_string() for row in range(len(column)))
+        return as_texts(column.cast(pa.string()).to_pylist())

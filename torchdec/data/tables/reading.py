@@ -15,7 +15,7 @@ from ...network.summaries import Cause, Summary
 from ..loaded import Request
 from ..options import Tables
 from . import arff, arrays, delimited, leaf, libsvm, parquet, workbook
-from .columns import aligned
+from .alignment import aligned
 from .table import MAX_COLUMNS, Sparse, Table, check_dense, check_width, name_key
 from .threshold import split_target
 
