@@ -1,5 +1,6 @@
 import json
 import random
+import warnings
 from pathlib import Path
 
 import networkx as nx
@@ -288,3 +289,27 @@ def test_of_two_pajek_networks_the_first_is_read_and_named():
 def test_no_graph_is_read_as_another_format(text, message):
     with pytest.raises(td.InputError, match=message):
         read(text)
+
+
+@pytest.mark.parametrize(
+    ("ids", "links", "about", "edges", "warning"),
+    [
+        ([2, 0, 3, 1], [(0, 1), (1, 2), (2, 3)], [], [(0, 2), (0, 3), (1, 3)], None),
+        ([2, 0, 3, 1], [(0, 1), (1, 2), (2, 3)], {}, [(0, 2), (0, 3), (1, 3)], "read by position"),
+        (["c", "a", "d", "b"], [(0, 1), (1, 2), (2, 3)], {}, [(0, 2), (0, 3), (1, 3)], None),
+        ([2, 0, 3, 1], [(2, 0), (0, 3), (3, 1)], {}, [(0, 2), (0, 3), (1, 3)], None),
+        ([0, 1, 3, 2], [(0, 1), (0, 2), (1, 3)], {}, [(0, 1), (0, 2), (1, 3)], "read by id"),
+    ],
+)
+def test_links_name_ids_or_positions(ids, links, about, edges, warning):
+    content = {
+        "directed": False,
+        "multigraph": False,
+        "graph": about,
+        "nodes": [{"id": node} for node in ids],
+        "links": [{"source": source, "target": target} for source, target in links],
+    }
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        weights = read(json.dumps(content)).weights.toarray()
+    assert np.argwhere(np.triu(weights, 1)).tolist() == [list(edge) for edge in edges]
+    assert [warning in str(one.message) for one in caught] == [True] * bool(warning)

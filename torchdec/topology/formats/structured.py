@@ -76,6 +76,10 @@ def node_link(text: str, path: Path, format: str | None) -> Listed:
             f'In {path}, "directed" is {data["directed"]!r}. Write true or false, bare.'
         )
     nodes = [node if isinstance(node, dict) else {"id": node} for node in data["nodes"]]
+    if keys == ["links"] and _links_name_positions(data, nodes, path):
+        ids = [node.get("id", position) for position, node in enumerate(nodes)]
+        for link in data["links"]:
+            link |= {end: ids[link[end]] for end in ("source", "target")}
     data |= {"nodes": nodes, "multigraph": True, "graph": {}}
     graph = nx.node_link_graph(data, edges=keys[0])
     if len(graph) != len(nodes):
@@ -84,6 +88,37 @@ def node_link(text: str, path: Path, format: str | None) -> Listed:
             "each node its own id, and use those ids in the links."
         )
     return _from_networkx(graph, {node: node_name(node) for node in graph}, path)
+
+
+def _links_name_positions(data: dict[str, Any], nodes: list[dict[str, Any]], path: Path) -> bool:
+    """networkx 1 and D3 name a link's ends by their places in "nodes", and not by their ids."""
+    ids = [node.get("id", position) for position, node in enumerate(nodes)]
+    links = [(link["source"], link["target"]) for link in data["links"]]
+    ends = [end for link in links for end in link]
+    if not all(type(end) is int and 0 <= end < len(ids) for end in ends):
+        return False
+    place = {node: position for position, node in enumerate(ids) if type(node) in (int, float)}
+    if not set(ends) <= set(place) or isinstance(data.get("graph"), list):  # a list until 1.9
+        return True
+    by_id = [(place[source], place[target]) for source, target in links]
+    as_edge = tuple if data.get("directed") else frozenset
+
+    def in_networkx_order(pairs: list[tuple[int, int]]) -> bool:
+        """It lists links node by node, and an undirected one under the earlier of its nodes."""
+        sources = [source for source, _ in pairs]
+        forward = data.get("directed") or all(source <= target for source, target in pairs)
+        return "multigraph" in data and bool(forward) and sources == sorted(sources)
+
+    if set(map(as_edge, by_id)) == set(map(as_edge, links)) or not in_networkx_order(links):
+        return False
+    positions = not in_networkx_order(by_id)
+    warnings.warn(
+        f"The links of {path} may name nodes by id or, as networkx 1 does, by position, and are "
+        f'read by {"position" if positions else "id"}. To say ids, rename "links" to "edges". To '
+        'say positions, write "graph": [].',
+        stacklevel=2,
+    )
+    return positions
 
 
 def pajek(text: str, path: Path, format: str | None) -> Listed:
