@@ -11,11 +11,11 @@ from torch.utils.data import DataLoader, TensorDataset
 import torchdec as td
 from torchdec.accelerate import DecentralizedAccelerator
 
-accelerator = DecentralizedAccelerator(cpu=True)
+accelerator = DecentralizedAccelerator(cpu=True, own_data=True)
 ranks = accelerator.num_processes
 x, y = map(torch.tensor, load_digits(return_X_y=True))
 x = x.float() / 16
-rows = td.data.partition(y, ranks, "sorted")[accelerator.process_index][: len(y) // ranks]
+rows = td.data.partition(y, ranks, "sorted")[accelerator.process_index]
 
 network = td.Network(td.topology.ring(ranks, directed=True))
 model = nn.Sequential(nn.Linear(64, 32), nn.ReLU(), nn.Linear(32, 10))

@@ -29,14 +29,14 @@ class Classifier(lightning.LightningModule):
 
     def train_dataloader(self) -> DataLoader:
         ranks = self.trainer.world_size
-        rows = td.data.partition(y, ranks, "sorted")[self.global_rank][: len(y) // ranks]
+        rows = td.data.partition(y, ranks, "sorted")[self.global_rank]
         return DataLoader(list(zip(x[rows], y[rows], strict=True)), 32, shuffle=True)
 
     def training_step(self, batch: list[torch.Tensor]) -> torch.Tensor:
         return nn.functional.cross_entropy(self.net(batch[0]), batch[1])
 
 
-strategy, ranks = DecentralizedStrategy(), int(os.environ.get("WORLD_SIZE", 2))
+strategy, ranks = DecentralizedStrategy(own_data=True), int(os.environ.get("WORLD_SIZE", 2))
 trainer = lightning.Trainer(strategy=strategy, accelerator="cpu", devices=ranks, max_epochs=5)
 trainer.fit(Classifier())
 accuracy = (strategy.consensus_model().net(x).argmax(1) == y).float().mean()

@@ -16,7 +16,7 @@ arguments = TrainingArguments(
 ranks = arguments.world_size
 x, y = map(torch.tensor, load_digits(return_X_y=True))
 x = x.float().view(-1, 1, 8, 8) / 16
-rows = td.data.partition(y, ranks, "sorted")[arguments.process_index][: len(y) // ranks]
+rows = td.data.partition(y, ranks, "sorted")[arguments.process_index]
 
 sizes = {
     "hidden_size": 32,
@@ -31,7 +31,10 @@ network = td.Network(td.topology.ring(ranks, directed=True))
 optimizer = td.optim.Adam(model.parameters(), network, lr=0.005)
 shard = [{"pixel_values": x[row], "labels": y[row]} for row in rows]
 
-DecentralizedTrainer(model, arguments, train_dataset=shard, optimizers=(optimizer, None)).train()
+trainer = DecentralizedTrainer(
+    model, arguments, train_dataset=shard, optimizers=(optimizer, None), own_data=True
+)
+trainer.train()
 accuracy = (td.consensus_model(model, network)(x).logits.argmax(1) == y).float().mean()
 if arguments.process_index == 0:
     print(f"accuracy on all digits: {accuracy:.1%}")
