@@ -330,3 +330,20 @@ def test_decay_groups_chosen_by_stacked_dimensions_get_a_warning():
         build(lambda p: p.ndim)
     with warnings.catch_warnings(action="error"):
         build(lambda p: p[0].ndim)
+
+
+def test_a_hook_that_is_first_reached_on_a_later_batch_runs_once_per_agent():
+    calls = []
+
+    class Hooked(nn.Linear):
+        def forward(self, x):
+            h = super().forward(x)
+            if h.requires_grad and len(x) == 2:
+                h.register_hook(lambda grad: calls.append(grad.shape) or 2 * grad)
+            return h
+
+    agents = td.Agents(Hooked(3, 1), td.Network(td.topology.ring(4)))
+    for rows in (5, 2):
+        agents.zero_grad()
+        agents(torch.ones(4, rows, 3)).sum().backward()
+    assert calls == [(2, 1)] * 4 and agents.module.bias.grad.tolist() == [[4]] * 4

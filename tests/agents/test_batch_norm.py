@@ -74,3 +74,34 @@ def test_an_mlp_on_sorted_digits_is_as_good_as_on_the_pooled_data(cli):
         "warning" not in cli(*words, "topology.agents=1", "train.batch_size=256", "out=pooled")[1]
     )
     assert summary()["worst_agent_accuracy"] > summary("pooled")["test_accuracy"] - 0.02
+
+
+def test_without_running_statistics_evaluation_goes_by_the_pooled_batch():
+    layer, network = nn.BatchNorm1d(3, track_running_stats=False), td.Network(td.topology.ring(4))
+    agents = td.Agents(layer.double(), network)
+    td.mix_batch_norm(agents, optimizer := td.optim.NIDS(agents.parameters(), network, 0.0))
+    for _ in range(100):
+        agents(X), optimizer.step()
+    torch.testing.assert_close(agents.eval()(X).flatten(0, 1), layer.eval()(X.flatten(0, 1)))
+
+
+def test_a_mixed_layer_that_is_told_not_to_track_keeps_its_statistics():
+    agents = td.Agents(nn.BatchNorm1d(3).double(), network := td.Network(td.topology.ring(4)))
+    td.mix_batch_norm(agents, td.optim.NIDS(agents.parameters(), network, 0.0))
+    agents.module.track_running_stats = False
+    agents(X)
+    assert not agents.module.running_mean.any()
+
+
+@pytest.mark.parametrize("tracks", [True, False])
+def test_every_model_with_batch_norm_gets_one_warning(tracks):
+    """Even where the statistics hardly differ, as a ResNet's on shards sorted by label."""
+    from torchvision.models import resnet18
+
+    model = resnet18(norm_layer=lambda size: nn.BatchNorm2d(size, track_running_stats=tracks))
+    agents = td.Agents(model, td.Network(td.topology.ring(2)))
+    with pytest.warns(UserWarning, match="mix_batch_norm") as said, torch.no_grad():
+        for _ in range(3):
+            agents(torch.randn(2, 2, 3, 8, 8))
+        td.consensus_model(agents, agents.network)
+    assert len(said) == 1

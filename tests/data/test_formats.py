@@ -219,7 +219,7 @@ def test_a_column_that_any_agent_declares_nominal_is_so_for_all():
         Path(f"{agent}").write_text(
             f"@relation r\n@attribute c {kind}\n@attribute y real\n@data\n1,0\n2,1\n"
         )
-    assert load(files=Path("{agent}"), agents=2).input_shape == (2,)
+    assert load(files=Path("{agent}"), agents=2, min_count=1).input_shape == (2,)
 
 
 def test_predict_reads_new_rows_as_training_did_or_refuses():

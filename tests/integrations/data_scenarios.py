@@ -148,7 +148,7 @@ def guessing():
     with mock.patch.object(
         Collective,
         "values",
-        lambda self, value: values(self, said_to_others.append(value) or value),
+        lambda self, kind, value: values(self, kind, said_to_others.append(value) or value),
     ):
         differs = guess_is_own(DataLoader(rows(own([1, 2, 3], [1, 2, 4]))))
     objects = [argparse.Namespace(site=rank())] * 3  # neither numbers nor tensors

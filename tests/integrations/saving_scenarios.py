@@ -1,6 +1,8 @@
 """What each trainer saves and loads. Each function runs on both ranks of one job."""
 
+import os
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
@@ -171,6 +173,24 @@ def missing_part():
     return str(pytest.raises(td.InputError, accelerator.load_state, folder).value)
 
 
+def lightning_folders():
+    """What rank 0 says of its folders, and where each rank's best checkpoint would be."""
+    from lightning.pytorch.loggers import CSVLogger
+
+    root = Path(f"ward{rank()}")
+    Path(root, "logs/version_6").mkdir(parents=True) if rank() == 0 else None
+    sent, send = [], torch.distributed.broadcast_object_list
+    with mock.patch(
+        "torch.distributed.broadcast_object_list",
+        lambda objects, *a, **k: (sent.extend(objects), send(objects, *a, **k)),
+    ):
+        options = {"logger": CSVLogger(root, "logs"), "enable_checkpointing": True}
+        trainer = lightning_trainer({"own_data": True}, max_epochs=1, **options)
+        trainer.fit(lightning_module(Number()), DataLoader(rows([1] * 4), 4))
+        said = trainer.strategy.broadcast("hello" if rank() == 0 else None)
+    return repr(sent), os.path.relpath(trainer.checkpoint_callback.dirpath), said
+
+
 SCENARIOS = [
     saved_weights,
     edited_checkpoint,
@@ -180,4 +200,5 @@ SCENARIOS = [
     lora,
     best_model,
     missing_part,
+    lightning_folders,
 ]

@@ -179,3 +179,9 @@ def test_a_missing_part_of_a_checkpoint_keeps_its_path_at_home(results):
     first, second = results("missing_part")
     assert "Rank 1 could not read" in first and "private" not in first
     assert "private-1/torchdec-1.pt is missing" in second
+
+
+def test_lightning_sends_the_version_of_its_folder_and_not_the_path(results):
+    for rank, (sent, folder, said) in enumerate(results("lightning_folders")):
+        assert "ward" not in sent and folder == f"ward{rank}/logs/version_7/checkpoints"
+        assert said == "hello" and ("hello" in sent) == (rank == 0)

@@ -128,9 +128,9 @@ def fill_the_disk():
 
 
 def test_a_full_disk_is_a_clear_error_that_harms_nothing():
-    for error in outcomes(2, fill_the_disk):
-        assert isinstance(error, td.TorchdecError)
-        assert "rank 1" in str(error) and "disk space" in str(error)
+    other, own = outcomes(2, fill_the_disk)
+    assert isinstance(other, td.TorchdecError) and isinstance(own, td.TorchdecError)
+    assert "rank 1 (agents 2-3) stopped: its folder" in str(other) and "disk space" in str(own)
     assert entries() == ["step-000000003", "step-000000006"]
     assert Script().resumed == 6
 

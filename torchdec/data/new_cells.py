@@ -22,6 +22,9 @@ def encoded(table: Table, column: int, features: list[dict[str, Any]]) -> np.nda
     known = [feature["equals"] for feature in features]
     labels = _spelled_as(known, table, column)
     hot = labels[:, None] == np.array(known, object)
+    for place, feature in enumerate(features):
+        if feature.get("or_unknown"):
+            hot[:, place] |= ~hot.any(1) & (labels != "")
     for row in np.flatnonzero(~hot.any(1) & (labels != ""))[:1]:
         warnings.warn(
             f"{table.place(row, column)}: the category {labels[row]!r} was never seen in training, "

@@ -23,6 +23,7 @@ from .tables.reading import read_file
 from .tables.schema import class_codes
 from .tables.sparse import require_finite, scaled, sparse_tensor
 from .tables.table import Sparse, Table, name_key, numbered_columns
+from .tables.threshold import split_target
 
 _BATCH = 1024
 
@@ -65,6 +66,8 @@ def read_rows(source: Any, record: dict[str, Any], options: Tables | None) -> Ne
         )
     inputs = torch.from_numpy((np.where(np.isnan(x), fill, x) - mean) / scale)
     shape = tuple(record.get("shape", x.shape[1:]))
+    if target in places and options and (threshold := split_target(options.target, table)[1]):
+        table = threshold.applied(table, places[target])
     targets = targets_of(table, places[target], record["classes"]) if target in places else None
     return NewRows(inputs.view(-1, *shape).split(_BATCH), shape, targets)
 

@@ -67,6 +67,14 @@ class Tables(Source):
     memory_limit_gb: Annotated[float, Field(gt=0)] = 4.0  # for the table of a process
 
 
+class UntypedTables(Tables):
+    """For a run of rules 2 or before, which read a typed file's cells as it would a CSV's."""
+
+
+def for_rules(options: Tables, rules: int) -> Tables:
+    return options if rules > 2 else UntypedTables(**vars(options))
+
+
 @dataclass(frozen=True, kw_only=True)
 class Texts:
     """Text files, one per agent, in which each byte is predicted from those before it."""

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import nn
 
+from .._version import RULES
 from ..config import Config, live, load_layers
 from ..config.files import read_config
 from ..config.kinds.losses import build_loss
@@ -17,6 +18,7 @@ from ..data import options
 from ..data.image_sets import FOLDER_SIZE
 from ..data.new_rows import NewRows, read_images, read_rows
 from ..errors import InputError
+from ..runs.folder import begun_in
 
 
 @dataclass
@@ -55,7 +57,9 @@ def predict(
         folders = config.data.name == "ImageFolder"
         new = read_images(rows, record, source.size or (FOLDER_SIZE if folders else None))
     elif "features" in record or "scale" in record:
-        new = read_rows(rows, record, source if isinstance(source, options.Tables) else None)
+        rules = begun.rules if (begun := begun_in(folder)) else RULES
+        tables = options.for_rules(source, rules) if isinstance(source, options.Tables) else None
+        new = read_rows(rows, record, tables)
     else:
         raise InputError(
             f"{folder} does not record how to read new inputs, as its data was text or your own "

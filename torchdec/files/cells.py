@@ -41,7 +41,8 @@ def find_separator(text: str) -> str:
             rows = [cells for _, cells in _split(sample, separator, strict=False)]
         except csv.Error:
             continue
-        if separator == ",":  # in "1 2,5", the comma is a decimal one
+        names = rows[0] if rows and not any(" " in c or is_number(c) for c in rows[0]) else []
+        if separator == "," and len(names) < 2:  # in "1 2,5", the comma is a decimal one
             rows = [row for row in rows if not re.fullmatch(_SPACED_NUMBER, row[0])]
         widths = Counter(len(row) for row in rows if len(row) > 1)
         if widths:  # a separator on most lines wins over a later one, however ragged it cuts

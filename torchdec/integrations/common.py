@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from .._checks import listing
 from ..errors import InputError
+from ..network.summaries import Summary
 from ..optim import DecentralizedOptimizer
 from ..runs.checkpoint import unwrapped
 
@@ -36,7 +37,7 @@ def share_untrained(model: nn.Module, optimizers: list[DecentralizedOptimizer]) 
     """Start from rank 0's buffers and frozen parameters, as DistributedDataParallel does."""
     trained = {p for o in optimizers for group in o.param_groups for p in group["params"]}
     rest = [t for t in (*model.parameters(), *model.buffers()) if t not in trained]
-    optimizers[0].network.ranks.broadcast_(rest)
+    optimizers[0].network.ranks.broadcast_(Summary.MODELS, rest)
 
 
 def bytes_of(tensor: Tensor) -> bytes:

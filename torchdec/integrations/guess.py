@@ -11,6 +11,7 @@ import torch
 from torch.utils.data import Subset
 
 from ..network.collective import world
+from ..network.summaries import Summary
 from .common import bytes_of
 from .shards import keeping_random_state, row_indices, seed_everything
 
@@ -20,7 +21,7 @@ _COMPARED_BITS = 32
 
 def guess_is_own(loader: Any) -> bool:
     """Whether to keep the loader whole, which a warning says. Every rank must call it."""
-    if len(counts := world().values(_listed_rows(loader))) == 1:
+    if len(counts := world().values(Summary.SIZES, _listed_rows(loader))) == 1:
         return False
     if min(counts) < 0:
         own, reason = True, "is a stream, which cannot be compared between the ranks"
@@ -45,7 +46,10 @@ def has_same_rows(loader: Any, sample: int | None = None) -> bool:
     """
     digest = _digest(loader, sample)
     ranks = world()
-    return all(len(set(ranks.values(digest >> bit & 1))) == 1 for bit in range(_COMPARED_BITS))
+    return all(
+        len(set(ranks.values(Summary.CHECKSUMS, digest >> bit & 1))) == 1
+        for bit in range(_COMPARED_BITS)
+    )
 
 
 def _listed_rows(loader: Any) -> int:

@@ -3,8 +3,11 @@
 import contextlib
 import copy
 import functools
+import inspect
 import io
+import re
 from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -14,6 +17,7 @@ from .._checks import needing
 from ..agents import consensus_model
 from ..errors import InputError
 from ..network.collective import world
+from ..network.summaries import Summary
 from ..optim import DecentralizedOptimizer
 from ..runs import snapshot
 from . import common, rank_state
@@ -98,6 +102,16 @@ class DecentralizedStrategy(DDPStrategy):
             tensor = tensor * 1.0  # Lightning would round the mean of the ranks' row counts down
         return super().reduce(tensor, group, reduce_op)
 
+    def broadcast(self, obj: Any, src: int = 0) -> Any:
+        """Lightning would send rank 0's log folder. The ranks need only agree on its version."""
+        caller = inspect.stack(0)[1].frame.f_globals["__name__"]  # a script's own call goes through
+        is_folder = isinstance(obj, str | Path) and caller.startswith("lightning.")
+        if self._own_data is False or not is_folder:
+            return super().broadcast(obj, src)
+        parts = re.fullmatch(r"(.*\bversion_)(\d+)\b(.*)", str(obj))
+        version = world().first(Summary.SIGNALS, parts and int(parts[2]))
+        return obj if not parts or version is None else type(obj)(f"{parts[1]}{version}{parts[3]}")
+
     def lightning_module_state_dict(self) -> dict[str, Any]:
         """The mean, which callbacks may then edit."""
         if not self.optimizers:
@@ -120,7 +134,7 @@ class DecentralizedStrategy(DDPStrategy):
         if checkpoint.get("optimizer_states"):
             own = rank_state.capture([self.lightning_module], self._decentralized(), self._scaler)
             torch.save(own | {"random": snapshot.random_state()}, stream := io.BytesIO())
-            parts = world().gather_bytes(stream.getvalue())
+            parts = world().gather_bytes(Summary.OPTIMIZER_STATE, stream.getvalue())
             checkpoint["torchdec"] = [
                 torch.load(io.BytesIO(p), "cpu", weights_only=True) for p in parts
             ]

@@ -14,6 +14,7 @@ from ..agents import consensus_model
 from ..agents.batch_norm import TRACKED, Mixed
 from ..agents.consensus import mean_of
 from ..network import Network
+from ..network.summaries import Summary
 from .common import bytes_of
 
 
@@ -82,7 +83,7 @@ def batch_norm_trackers(model: nn.Module) -> dict[str, Any]:
 
 
 def _all_have(checksum: int, network: Network) -> bool:
-    return len(set(network.ranks.values(checksum))) == 1
+    return len(set(network.ranks.values(Summary.CHECKSUMS, checksum))) == 1
 
 
 def _same_memory(one: Any, other: Any) -> bool:

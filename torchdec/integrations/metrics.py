@@ -11,6 +11,7 @@ from torch import nn
 from .._checks import listing
 from ..errors import InputError
 from ..network.collective import world
+from ..network.summaries import Summary
 
 
 def pooled_metrics(metrics: dict[str, Any], rows: int) -> dict[str, float]:
@@ -21,14 +22,14 @@ def pooled_metrics(metrics: dict[str, Any], rows: int) -> dict[str, float]:
         if isinstance(value, numbers.Real) and not name.endswith("_model_preparation_time")
     )
     ranks = world()
-    if len(set(ranks.values(zlib.crc32(repr(names).encode())))) > 1:
+    if len(set(ranks.values(Summary.CHECKSUMS, zlib.crc32(repr(names).encode())))) > 1:
         raise InputError(
             f"This rank's metrics are {listing(names) or 'none'}, but another's differ, so they "
             "cannot be pooled. Give every rank some rows to score, and let compute_metrics return "
             "the same keys on all."
         )
     sums = [rows, *(rows * metrics[name] for name in names)]
-    total = ranks.sum_(torch.tensor(sums, dtype=torch.float64))
+    total = ranks.sum_(Summary.SCORES, torch.tensor(sums, dtype=torch.float64))
     return dict(zip(names, (total[1:] / total[0]).tolist(), strict=True))
 
 

@@ -1,7 +1,5 @@
 """The part of a checkpoint that differs between the ranks."""
 
-import contextlib
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +8,7 @@ import torch
 from ..errors import InputError
 from ..files import disk
 from ..network.collective import world
+from ..network.summaries import Cause
 from ..optim import DecentralizedOptimizer
 from ..optim.saved_state import plain
 from .mean_weights import frozen_checksum, shared_frozen
@@ -67,14 +66,14 @@ def restore(
 
 
 def write(folder: Any, rank: int, state: dict[str, Any]) -> None:
-    with _on_all_ranks("write"):
+    with world().together(Cause.FOLDER), disk.writing(Path(folder)):
         Path(folder).mkdir(parents=True, exist_ok=True)
         with disk.replacing(Path(folder, f"torchdec-{rank}.pt")) as file:
             torch.save(state, file)
 
 
 def read(folder: Any, rank: int) -> dict[str, Any]:
-    with _on_all_ranks("read"):
+    with world().together(Cause.CHECKPOINT):
         if not (path := Path(folder, f"torchdec-{rank}.pt")).exists():
             raise missing_agents(path)
         return torch.load(path, map_location="cpu", weights_only=True)
@@ -85,19 +84,3 @@ def missing_agents(what: Any) -> InputError:
         f"{what} is missing: the checkpoint was not saved by a decentralized run on this many "
         "processes. Use that many, or load the model's weights alone."
     )
-
-
-@contextlib.contextmanager
-def _on_all_ranks(action: str) -> Iterator[None]:
-    """If the block fails on one rank, the others learn which, but not its path or its error."""
-    succeeded = False
-    try:
-        yield
-        succeeded = True
-    finally:
-        everyone = world().values(succeeded)
-    if not all(everyone):
-        raise InputError(
-            f"Rank {everyone.index(False)} could not {action} its part of the checkpoint. See its "
-            "own output for the cause."
-        )

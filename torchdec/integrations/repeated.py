@@ -8,6 +8,7 @@ from torch.utils.data import IterableDataset
 
 from ..errors import InputError
 from ..network.collective import world
+from ..network.summaries import Summary
 from .shards import Shards
 
 _READ_AHEAD = 8  # batches of a stream for each time that the ranks compare what is left
@@ -59,7 +60,7 @@ class Repeated(IterableDataset):
         most = _READ_AHEAD
         while most == _READ_AHEAD:
             ahead = list(islice(first_pass, _READ_AHEAD))
-            most = max(ranks.values(len(ahead)))
+            most = max(ranks.values(Summary.SIZES, len(ahead)))
             yield from ahead
             yield from islice(again, most - len(ahead))
 

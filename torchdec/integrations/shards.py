@@ -12,6 +12,7 @@ import torch
 from torch.utils import data
 
 from ..network.collective import world
+from ..network.summaries import Summary
 from ..runs import snapshot
 
 
@@ -26,7 +27,7 @@ class Shards(NamedTuple):
     def of(cls, loader: Any) -> "Shards":
         """Every rank must call it."""
         own = _row_count(loader), _length(loader)
-        sizes = world().values([-1 if size is None else size for size in own])
+        sizes = world().values(Summary.SIZES, [-1 if size is None else size for size in own])
         if min(map(min, sizes)) < 0:
             return cls()
         rows, batches = zip(*sizes, strict=True)

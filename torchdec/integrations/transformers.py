@@ -9,6 +9,7 @@ from typing import Any
 import torch
 
 from .._checks import needing
+from ..network.summaries import Summary
 from ..optim import DecentralizedOptimizer
 from . import common, rank_state
 from .mean_weights import holding_mean, shared_frozen
@@ -99,7 +100,8 @@ class DecentralizedTrainer(Trainer):
             parameter.requires_grad_()
         state = self._module.state_dict()
         network.ranks.broadcast_(
-            [v for name, v in state.items() if torch.is_tensor(v) and name not in frozen]
+            Summary.MODELS,
+            [v for name, v in state.items() if torch.is_tensor(v) and name not in frozen],
         )
 
     def _save_optimizer_and_scheduler(self, output_dir: str) -> None:

@@ -83,6 +83,9 @@ class ModelTask(Task):
                 copy_module(model) if config.model.is_code else model
             )  # it may be the user's own
             model = model.to(like.device, like.dtype)
+            if config.train.batch_size is None and config.model.name == "linear":
+                for parameter in model.parameters():  # what the loss ignores would fade slowly
+                    nn.init.zeros_(parameter)
             rows = torch.zeros(1, 1 if config.train.batch_size == 1 else 2, dtype=torch.long)
             x, _ = self._examples(data.train, rows)
             places = data.input_shape[0] if data.sequences else 1
@@ -97,6 +100,8 @@ class ModelTask(Task):
         self.knows_curvature = type(model) is nn.Linear and not data.sequences
         self.knows_curvature &= self._loss.curvature > 0
         keys = config.data_keys
+        # Standardizing makes long rows of rare categories, which a step per column undoes.
+        self._is_raw = data.is_sparse or not keys.get("standardize")
         own = keys.get("partition", "iid") != "iid" or keys.get("files") or keys.get("agent_column")
         self.has_unlike_shards = bool(own) and network.size > 1
         biases = config.prox is not None and config.prox.shared.biases
@@ -268,8 +273,8 @@ class ModelTask(Task):
         left = (metrics["train_loss"] or 0) / (self._scorer.train_loss(self._first_model) or 1)
         return f"the training loss is still {left:.0%} of its first" if left > _STUCK else None
 
-    def has_long_rows(self, column_steps: Tensor | None) -> bool:
-        return self.knows_curvature and self._fit.has_long_rows(column_steps)
+    def has_long_rows(self) -> bool:
+        return self.knows_curvature and self._is_raw and self._fit.has_long_rows()
 
     def _prox_of(self, index: int) -> Any:
         return self.prox if any(self._parameters[index] is p for p in self.penalized) else None

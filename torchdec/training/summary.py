@@ -57,7 +57,7 @@ def _sparsity(job: Job, model: nn.Module) -> float:
 def _shortfall(job: Job, metrics: dict[str, Any]) -> str | None:
     if not (symptom := job.task.shortfall(metrics)):
         return None
-    if job.tuning.is_automatic and job.task.has_long_rows(job.tuning.column_steps):
+    if job.tuning.is_automatic and job.task.has_long_rows():
         return f"{symptom}. {_LONG_ROWS}"
     if job.task.knows_curvature and not job.task.has_exact_gradient:
         return (

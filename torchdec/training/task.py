@@ -61,7 +61,7 @@ class Task:
         """What shows that the run is far from converged, if it is."""
         raise NotImplementedError
 
-    def has_long_rows(self, column_steps: Tensor | None) -> bool:
+    def has_long_rows(self) -> bool:
         """Whether a few rows are so long that they keep an automatic step small."""
         return False
 

@@ -169,7 +169,7 @@ def rows_with_known_labels(table: Table, classes: list[str]) -> np.ndarray:
     labels = table.labels(len(table.names) - 1)
     known = schemas.class_codes(labels, classes) >= 0
     if not known.all():
-        rare = listing(sorted(set(labels[~known].tolist()), key=schemas.label_order))
+        rare = listing(dict.fromkeys(labels[~known]))
         text = (
             f"In {table.path}, {(~known).sum():,} of {len(table):,} rows have labels that are too "
             f"rare to be named to the others: {rare}."

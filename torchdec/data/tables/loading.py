@@ -15,7 +15,7 @@ from ...network import Network
 from ...network.summaries import Cause, Summary
 from ...topology.varying import union_of
 from ..loaded import Examples, Loaded, Request, checksum
-from ..options import Source, Tables
+from ..options import Source, Tables, for_rules
 from ..own_files import own_paths, rounded_up
 from ..partitions import hold_out, partition, rows_by_owner
 from . import schema as schemas
@@ -33,6 +33,7 @@ _LEAST_CELLS = 3  # one or two could be read from their mean and variance
 
 
 def load_tables(options: Tables, network: Network, request: Request) -> Loaded:
+    options = for_rules(options, request.rules)
     with network.ranks.together(Cause.DATA):
         paths = _paths(options, network)
     return _load(read_tables(paths, options, network, request), options, network, request)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._checks import needing
 from ...errors import InputError
-from ..options import Tables
+from ..options import Tables, UntypedTables
 from .columns import LEAST_INEXACT
 from .table import Table, check_dense, check_unpacked
 from .typed import TypedColumn, as_texts, from_columns
@@ -31,6 +31,7 @@ def parse(data: bytes, path: Path, options: Tables) -> Table:
         texts = [c.path for c in about.schema if c.physical_type == "BYTE_ARRAY"]
         whole = pq.ParquetFile(pa.BufferReader(data), read_dictionary=texts).read()
         categorical, index = _declared(about.metadata or {}, whole.schema.pandas_metadata or {}, pa)
+        categorical = set() if isinstance(options, UntypedTables) else categorical
         columns = [
             _typed(name, cells, name in categorical, name in index, pa)
             for name, cells in zip(whole.column_names, whole.columns, strict=True)

@@ -32,7 +32,8 @@ class Threshold:
             np.isnan(values), np.nan, _SIGNS[self.sign](values, self.level)
         )
         spellings = {k: own for k, own in table.spellings.items() if k != table.names[column]}
-        return dataclasses.replace(table, numbers=numbers, spellings=spellings)
+        exact = {k: own for k, own in table.exact.items() if k != column}
+        return dataclasses.replace(table, numbers=numbers, spellings=spellings, exact=exact)
 
 
 def split_target(target: Column | None, table: Table) -> tuple[Column | None, Threshold | None]:

@@ -11,7 +11,7 @@ import numpy as np
 from ..._checks import listing
 from ...errors import InputError
 from ...files.cells import to_number
-from ..options import Column, Tables
+from ..options import Column, Tables, UntypedTables
 from .columns import (
     MISSING,
     has_decimal_commas,
@@ -53,6 +53,8 @@ def from_columns(
     """An index comes first in `columns`. `trim` drops padding and row numbers, as in CSV."""
     if not columns or not (count := len(columns[0].cells)):
         raise InputError(f"{path} has no rows. Check the file.")
+    is_typed = not isinstance(options, UntypedTables)
+    columns = columns if is_typed else list(map(_untyped, columns))
     names, numbers = [column.name for column in columns], np.empty((count, len(columns)))
     table = Table(path, names, numbers, np.arange(1, count + 1), unit=unit)
     table.nominal = {column.name for column in columns if column.categories is not None}
@@ -61,7 +63,8 @@ def from_columns(
             numbers[:, place] = without_markers(column.cells, options)
         else:
             _read_strings(table, place, column, options)
-        keep_large_integers(table, place, column.cells)
+        if is_typed:
+            keep_large_integers(table, place, column.cells)
         if column.is_index:
             table.faults[place] = (
                 f"The column {column.name or 'column 0'!r} of {path} is an index, not a feature. "
@@ -85,6 +88,11 @@ def from_columns(
     require_distinct_names(table)
     allow_named_columns(table, options)
     return _without_index(table, data, options)
+
+
+def _untyped(column: TypedColumn) -> TypedColumn:
+    cells = column.cells.astype(np.float64) if column.cells.dtype.kind == "f" else column.cells
+    return TypedColumn(column.name, cells, categories=column.categories)
 
 
 def without_markers(numbers: np.ndarray, options: Tables) -> np.ndarray:

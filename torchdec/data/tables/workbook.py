@@ -13,7 +13,7 @@ import numpy as np
 from ..._checks import listing, needing
 from ...errors import InputError
 from ...files.cells import Row, to_number
-from ..options import Tables
+from ..options import Tables, UntypedTables
 from .delimited import from_rows
 from .table import Table, check_dense, check_unpacked, name_key
 from .typed import allow_named_columns, as_texts, doubt_decimal_commas, wrong_type
@@ -59,13 +59,15 @@ def parse(data: bytes, path: Path, options: Tables, least_width: int) -> Table:
         raise
     except Exception as error:  # openpyxl passes on those of zipfile and of its XML parser
         raise InputError(f"{path} cannot be read as xlsx: {error!r}. Save it again.") from error
-    rows, errors = content.rows, content.errors
+    is_typed = not isinstance(options, UntypedTables)
+    rows, errors = content.rows, content.errors if is_typed else set()
     missing = [*options.missing_values, *sorted(errors)]
     options = dataclasses.replace(options, decimal=".", missing_values=missing)
-    text_columns = set(range(len(rows[0][1]) if rows else 0)) - content.number_columns
+    text_columns = set(range(len(rows[0][1]) if rows and is_typed else 0)) - content.number_columns
     table = from_rows(iter(rows), len(rows), ",", path, options, least_width, text_columns)
     table.unit = "row"
-    _mark_faults(table, content.dates, options)
+    if is_typed:
+        _mark_faults(table, content.dates, options)
     if errors:
         table.notes.append(
             f"In {path.name}, the errors {listing(sorted(errors))} count as missing."

@@ -51,14 +51,11 @@ class LinearFit:
         )
         return self.loss.curvature * everyone.amax(0)
 
-    def has_long_rows(self, column_steps: Tensor | None) -> bool:
+    def has_long_rows(self) -> bool:
         """Whether a few rows of some agent are so long that they alone decide the step."""
-        found = 0
-        for x, _, _ in self.padded_shards():
-            steps = torch.ones(x.shape[1]) if column_steps is None else column_steps
-            lengths = x.square() @ steps.to(x.device, x.dtype)[:, None]
-            found += bool(lengths.max() > _LONG * lengths.median())
-        return any(self.network.ranks.values(Summary.CURVATURE, found > 0))
+        lengths = (x.square().sum(1).to_dense() for x, _ in self.shards())
+        found = any(own.max() > _LONG * own.median() for own in lengths)
+        return any(self.network.ranks.values(Summary.CURVATURE, found))
 
     def slope_left(self, model: nn.Module) -> float:
         """The pooled objective's slope at `model` over the loss's at 0, in each column's unit."""
