@@ -34,7 +34,7 @@ def shard():
 
 
 def barrier():
-    world().values(0)
+    world().barrier()
 
 
 def saved_weights():

@@ -177,7 +177,7 @@ def test_the_best_model_is_one_step_chosen_by_the_pooled_score(results):
 
 def test_a_missing_part_of_a_checkpoint_keeps_its_path_at_home(results):
     first, second = results("missing_part")
-    assert "Rank 1 could not read" in first and "private" not in first
+    assert "rank 1 (agent 1) stopped: its checkpoint" in first and "private" not in first
     assert "private-1/torchdec-1.pt is missing" in second
 
 

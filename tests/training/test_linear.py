@@ -39,7 +39,10 @@ def test_a_few_long_rows_are_named_as_the_cause():
     rng = np.random.default_rng(0)
     counts = rng.poisson(0.3, (400, 40)) * np.where(np.arange(400) % 100, 1, 300)[:, None]
     config = {"data": (sp.csr_array(counts), counts[:, 0] > 0), "model": "linear"}
-    assert "optimizer=adam" in td.train(config, "train.steps=50").summary["not_converged"]
+    assert (
+        "optimizer=adam"
+        in td.train(config, "train.steps=50", "data.standardize=false").summary["not_converged"]
+    )
 
 
 def test_a_comparison_shows_what_ran_and_where_train_differs(cli):

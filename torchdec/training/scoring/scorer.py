@@ -96,7 +96,9 @@ class Scorer:
         return len(self.data.classes or ()) == 2 and not self.data.sequences
 
     def _means(self, part: str, own: _PerRow) -> Metrics:
-        sums = torch.tensor([own.losses.numel(), own.losses.sum(), own.right.sum()]).double()
+        sums = torch.stack(
+            [own.losses.new_tensor(own.losses.numel()), own.losses.sum(), own.right.sum()]
+        )
         rows, loss, right = self.network.ranks.sum_(Summary.SCORES, sums).tolist()
         if not rows:
             return {}
