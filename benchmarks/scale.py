@@ -19,7 +19,7 @@ from timing import in_turn
 
 import torchdec as td
 from torchdec.config import load_layers
-from torchdec.optim.suitability import METHODS
+from torchdec.optim.tuning.suitability import METHODS
 from torchdec.training.loop import train
 from torchdec.training.observer import Observer
 
@@ -67,7 +67,7 @@ def copies(width: int) -> None:
         needs = {"strong_convexity": 1.0} if method.traits.accelerated else {}
         before, optimizer = megabytes(), method([x], network, 1e-3, **needs)
         optimizer.step(), optimizer.step()
-        network.links.transport.settle()
+        network.router.transport.settle()
         say(f"{name:<20}{(megabytes() - before) * 2**20 / x.nbytes:.1f} copies")
         kept.append(optimizer)
 

@@ -25,7 +25,6 @@ SIZES = {
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("size", choices=SIZES)
 parser.add_argument("--steps", type=int, help="per round")
-parser.add_argument("--fused", action="store_true")
 args = parser.parse_args()
 widths, batch, steps = SIZES[args.size]
 
@@ -48,8 +47,8 @@ def sgd(parameters: object) -> torch.optim.Optimizer:
     return torch.optim.SGD(parameters, lr=1e-4, momentum=0.9)
 
 
-def pg_extra_push(network: td.Network, fused: bool) -> Step:
-    model, options = mlp(*widths), {"momentum": 0.9, "prox": td.prox.L1(1e-4), "fused": fused}
+def pg_extra_push(network: td.Network) -> Step:
+    model, options = mlp(*widths), {"momentum": 0.9, "prox": td.prox.L1(1e-4)}
     return stepper(model, td.optim.PGExtraPush(model.parameters(), network, 1e-4, **options))
 
 
@@ -68,12 +67,10 @@ def relay() -> Step:
 network = td.Network(td.topology.ring(dist.get_world_size(), directed=True))
 ddp, alone = nn.parallel.DistributedDataParallel(mlp(*widths)), mlp(*widths)
 sides = {
-    "torchdec": pg_extra_push(network, args.fused),
+    "torchdec": pg_extra_push(network),
     "DDP": stepper(ddp, sgd(ddp.parameters())),
     "no communication": stepper(alone, sgd(alone.parameters())),
 }
-if args.fused:
-    sides["not fused"] = pg_extra_push(network, fused=False)
 if args.size == "tiny":  # for links with delay, against a bare message around the ring
     other, ring = mlp(*widths), td.Network(td.topology.ring(dist.get_world_size()))
     sides = {"one latency": relay(), "PG-ExtraPush": sides["torchdec"]}

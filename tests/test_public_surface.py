@@ -9,13 +9,13 @@ from processes import ROOT
 import torchdec as td
 from torchdec.config.keys import keys_of
 from torchdec.config.schema import RECORDS, SECTIONS
-from torchdec.optim.analysis import Analysis
-from torchdec.optim.census import Census
-from torchdec.optim.links import Link, PushSum
-from torchdec.optim.relay import Relay
-from torchdec.optim.repair import Survivors
-from torchdec.optim.rows import Rows
-from torchdec.optim.wire import Wire
+from torchdec.optim.mixing.matrix_link import MatrixLink
+from torchdec.optim.mixing.neighbours import Neighbours
+from torchdec.optim.mixing.state_links import PushSum, StateLink
+from torchdec.optim.mixing.tree_sum import TreeSum
+from torchdec.optim.state.repair import PresentAgents
+from torchdec.optim.state.rows import Rows
+from torchdec.optim.tuning.analysis import Analysis
 
 LISTED = Path(__file__).with_name("public_surface.txt")
 
@@ -24,12 +24,12 @@ MODULES = (td, td.topology, td.optim, td.prox, td.data, *INTEGRATIONS)
 # What a user's own method is handed.
 HANDED = [
     ("rows", Rows, "read state descend commit add read_plus new follow_momentum"),
-    ("wire", Wire, "link push_sum relay census pull mean sum_in weights due round incoming"),
-    ("link", Link, "receive pull mix heard round"),
+    ("wire", Neighbours, "link push_sum relay census pull mean sum_in weights due round incoming"),
+    ("link", StateLink, "receive pull mix heard round"),
     ("link", PushSum, "restraint"),
-    ("relay", Relay, "pulls"),
-    ("survivors", Survivors, "centre mean"),
-    ("census", Census, "starts send receive"),
+    ("relay", MatrixLink, "pull pulls"),
+    ("survivors", PresentAgents, "centre mean"),
+    ("census", TreeSum, "starts send receive"),
     (
         "graph",
         Analysis,

@@ -12,9 +12,9 @@ if TYPE_CHECKING:
     from . import data, optim, prox, topology
     from .agents import Agents, clip_grad_norm_, consensus_error, consensus_model, mix_batch_norm
     from .network import Network
+    from .python_api import compare, predict, train
     from .runs.checkpoint import load_checkpoint, save_checkpoint
     from .topology import Topology
-    from .workbench import compare, predict, train
 
 _moved.install()
 
@@ -48,9 +48,9 @@ _HOMES = {
     "consensus_error": "agents",
     "consensus_model": "agents",
     "mix_batch_norm": "agents",
-    "compare": "workbench",
-    "predict": "workbench",
-    "train": "workbench",
+    "compare": "python_api",
+    "predict": "python_api",
+    "train": "python_api",
     "Network": "network",
     "Topology": "topology",
     "load_checkpoint": "runs.checkpoint",
@@ -62,7 +62,7 @@ def __getattr__(name: str) -> Any:
     if name not in (*__all__, "accelerate", "lightning", "transformers"):
         raise AttributeError(f"module 'torchdec' has no attribute {name!r}")
     home = _HOMES.get(name, name)
-    state = random.getstate() if home == "workbench" else None  # importing rich draws a number
+    state = random.getstate() if home == "python_api" else None  # importing rich draws a number
     module = import_module(f".{home}", __name__)
     if state:
         random.setstate(state)

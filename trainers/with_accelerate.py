@@ -9,7 +9,7 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 import torchdec as td
-from torchdec.accelerate import DecentralizedAccelerator
+from torchdec.integrations.accelerate import DecentralizedAccelerator
 
 accelerator = DecentralizedAccelerator(cpu=True, own_data=True)
 ranks = accelerator.num_processes

@@ -12,7 +12,7 @@ from torch import nn
 from torch.utils.data import DataLoader
 
 import torchdec as td
-from torchdec.lightning import DecentralizedStrategy
+from torchdec.integrations.lightning import DecentralizedStrategy
 
 x, y = map(torch.tensor, load_digits(return_X_y=True))
 x = x.float() / 16

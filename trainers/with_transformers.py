@@ -8,7 +8,7 @@ from sklearn.datasets import load_digits
 from transformers import TrainingArguments, ViTConfig, ViTForImageClassification
 
 import torchdec as td
-from torchdec.transformers import DecentralizedTrainer
+from torchdec.integrations.transformers import DecentralizedTrainer
 
 arguments = TrainingArguments(
     "runs/transformers", use_cpu=True, num_train_epochs=5, per_device_train_batch_size=32

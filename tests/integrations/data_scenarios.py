@@ -26,9 +26,9 @@ from processes import rank
 from torch.utils.data import DataLoader, Subset, SubsetRandomSampler
 
 import torchdec as td
-from torchdec.integrations.guess import guess_is_own
-from torchdec.network.collective import Collective
-from torchdec.network.transport import Transport
+from torchdec.integrations.own_data_guess import guess_is_own
+from torchdec.network.collectives.collective import Collective
+from torchdec.network.transport.endpoint import Transport
 
 HOW = {"own": {"own_data": True}, "guess": {}, "split": {"own_data": False}}
 MARKER = 321.0

@@ -95,7 +95,7 @@ def lightning_module(model, make_optimizer=optimizer_of):
 def lightning_trainer(how, **options):
     import lightning
 
-    from torchdec.lightning import DecentralizedStrategy
+    from torchdec.integrations.lightning import DecentralizedStrategy
 
     quiet = ["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"]
     strategy = DecentralizedStrategy(**how)
@@ -105,7 +105,7 @@ def lightning_trainer(how, **options):
 
 
 def accelerator_of(how, **options):
-    from torchdec.accelerate import DecentralizedAccelerator
+    from torchdec.integrations.accelerate import DecentralizedAccelerator
 
     return DecentralizedAccelerator(cpu=True, **how, **options)
 
@@ -113,7 +113,7 @@ def accelerator_of(how, **options):
 def hugging_face_trainer(model, how, optimizer=None, folder="out", given=None, **options):
     from transformers import PrinterCallback, TrainingArguments
 
-    from torchdec.transformers import DecentralizedTrainer
+    from torchdec.integrations.transformers import DecentralizedTrainer
 
     usual = {
         "use_cpu": True,

@@ -23,7 +23,7 @@ from torch import nn
 from torch.utils.data import DataLoader
 
 import torchdec as td
-from torchdec.network.collective import world
+from torchdec.network.collectives.collective import world
 
 OWN = {"own_data": True}
 RELEASED = Path(__file__).with_name("released")  # written by 30d9948, after one epoch of `shard`

@@ -56,7 +56,7 @@ def plain(steps, resume):
 def lightning_run(steps, resume, **options):
     import lightning
 
-    from torchdec.lightning import DecentralizedStrategy
+    from torchdec.integrations.lightning import DecentralizedStrategy
 
     class Module(lightning.LightningModule):
         def __init__(self):
@@ -93,7 +93,7 @@ def lightning_run(steps, resume, **options):
 
 
 def accelerate_run(steps, resume):
-    from torchdec.accelerate import DecentralizedAccelerator
+    from torchdec.integrations.accelerate import DecentralizedAccelerator
 
     accelerator = DecentralizedAccelerator(cpu=True, gradient_accumulation_steps=GATHERED)
     model, loader = language_model(), DataLoader(shard(), BATCH)
@@ -116,7 +116,7 @@ def accelerate_run(steps, resume):
 def transformers_run(steps, resume):
     from transformers import TrainingArguments
 
-    from torchdec.transformers import DecentralizedTrainer
+    from torchdec.integrations.transformers import DecentralizedTrainer
 
     arguments = TrainingArguments(
         "saved",
@@ -175,7 +175,7 @@ def test_each_trainer_takes_the_plain_loops_steps_and_resumes(count):
 
 
 def with_one_data_set():
-    from torchdec.accelerate import DecentralizedAccelerator
+    from torchdec.integrations.accelerate import DecentralizedAccelerator
 
     accelerator = DecentralizedAccelerator(cpu=True)
     assert [int(x) for x in accelerator.prepare(DataLoader(range(4)))] == [rank(), rank() + 2]

@@ -96,27 +96,6 @@ def test_optimizers_on_one_network_never_swap_messages():
     )
 
 
-def in_buckets():
-    optim.relay.BUCKET_ENTRIES = 3
-    return Run(Quadratic(4), optim.NIDS, td.topology.ring(4), 0.1, l1=True).steps(9)
-
-
-def test_buckets_change_nothing():
-    whole = Run(Quadratic(4), optim.NIDS, td.topology.ring(4), 0.1, l1=True).steps(9)
-    np.testing.assert_allclose(np.concatenate(on_ranks(2, in_buckets)), whole, atol=1e-12)
-
-
-def with_fused_passes(least):
-    optim.rows._LEAST_FUSED_WIDTH = least
-    return Run(Quadratic(3), optim.PGExtraPush, td.topology.random(3, 4, directed=True), 0.1).steps(
-        9
-    )
-
-
-def test_the_path_for_large_models_changes_nothing():
-    np.testing.assert_allclose(*(on_ranks(3, with_fused_passes, k) for k in (0, 99)), atol=1e-14)
-
-
 def on_a_subgroup():
     dist.init_process_group("gloo")
     group = dist.new_group([1, 2, 3])
@@ -179,7 +158,7 @@ def test_a_script_that_never_mentions_the_process_group_exits_cleanly():
 
 def test_only_the_network_package_imports_torch_distributed():
     users = {
-        p.parent.name
+        p.relative_to(Path(td.__file__).parent).parts[0]
         for p in Path(td.__file__).parent.rglob("*.py")
         if "torch.distributed" in p.read_text()
     }

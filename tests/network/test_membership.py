@@ -8,7 +8,7 @@ import time
 import pytest
 
 from torchdec.errors import CommunicationError
-from torchdec.network.membership import Member, Status, View, gather
+from torchdec.network.elastic.agreement import Member, Status, View, gather
 
 
 class Died(Exception):

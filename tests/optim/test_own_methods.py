@@ -13,7 +13,7 @@ from processes import ROOT, on_ranks, summary
 from quadratics import DIRECTED, UNDIRECTED, Quadratic, Run
 
 import torchdec as td
-from torchdec.optim.suitability import METHODS
+from torchdec.optim.tuning.suitability import METHODS
 
 
 def iterates(method):

@@ -14,7 +14,7 @@ from quadratics import DIRECTED, UNDIRECTED, Quadratic, Run
 
 import torchdec as td
 from torchdec import optim
-from torchdec.topology.bridging import bridged
+from torchdec.topology.present_graph import bridged
 
 PROBLEM = Quadratic()
 ALL, SOME = np.ones(7, bool), np.array([0, 1, 1, 0, 1, 1, 1], bool)
@@ -59,7 +59,7 @@ def test_the_optimum_follows_who_is_present(method, graph, lr, options):
     run = Run(PROBLEM, method, td.Network(graph, elastic=True), lr, **options)
     run.steps(50)
     for present in (SOME, ALL):
-        run.network.presence.change(present, SOME)
+        run.network.membership.change(present, SOME)
         bound = 0.03 if method is optim.SubgradientPush else 1e-7  # it is not exact
         assert error_among(present, run.steps(1000), options.get("l1", False)) < bound
         assert run.network.alive == np.flatnonzero(present).tolist()

@@ -148,7 +148,7 @@ def test_a_kind_of_numbers_cannot_carry_text():
 
 
 def test_only_the_network_package_can_send_anything():
-    senders = {"torch.distributed", "socket", "Exchange", "Farewells"}
+    senders = {"torch.distributed", "socket", "Exchange", "FailureReports"}
     for path in (ROOT / "torchdec").rglob("*.py"):
         imported = {
             name
@@ -158,3 +158,4 @@ def test_only_the_network_package_can_send_anything():
         }
         allowed = {"socket"} if path.name == "image_sets.py" else set()  # it downloads
         assert "network" in path.parts or imported & senders <= allowed, path
+        assert "network" in path.parts or ".router.transport" not in path.read_text(), path

@@ -51,7 +51,7 @@ def environment(rank, ranks, port):
 def _rank_main(function, arguments, variables, folder, result):
     import torch
 
-    from torchdec.network import transport
+    from torchdec.network.transport import messages
 
     gc.freeze()  # a collection would copy every page that the server shares
     os.environ.update(variables)
@@ -64,7 +64,7 @@ def _rank_main(function, arguments, variables, folder, result):
         value = error
     Path(f"{result}.tmp").write_bytes(pickle.dumps(value))
     os.replace(f"{result}.tmp", result)
-    transport._finish()  # a forked process runs no exit handlers
+    messages._finish()  # a forked process runs no exit handlers
 
 
 class Ranks:

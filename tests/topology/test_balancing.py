@@ -14,8 +14,8 @@ from quadratics import Quadratic, Run
 
 import torchdec as td
 from torchdec import optim
-from torchdec.optim.analysis import Analysis
-from torchdec.optim.methods.extra import theta_limit
+from torchdec.optim.methods.extra_rule import theta_limit
+from torchdec.optim.tuning.analysis import Analysis
 from torchdec.topology import balancing
 
 LEAST_SQUARES = [

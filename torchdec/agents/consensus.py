@@ -12,9 +12,9 @@ from .._checks import number_in
 from .._torch import uncompiled
 from ..errors import InputError
 from ..network import Network
+from ..network.multi_rank_agents import inner_module, is_sharded
 from ..network.network import among_present, counted
 from ..network.placement import is_stacked
-from ..network.replicas import inner_module, is_sharded
 from ..network.summaries import Summary
 from . import batch_norm
 from .randomness import AgentDropout

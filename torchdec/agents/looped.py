@@ -9,10 +9,10 @@ from torch import nn
 
 from .._torch import checkpoints_wrapped
 from ..errors import InputError
+from .attributes import OwnAttributes
 from .batch_norm import TRACKED
-from .guards import OwnAttributes
+from .inputs_and_outputs import join, map_tensors
 from .randomness import Draws
-from .structures import join, map_tensors
 from .tensors import Slot, rows_of, slots_of, swapped
 
 Inputs = tuple[tuple[Any, ...], dict[str, Any]]

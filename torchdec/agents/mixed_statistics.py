@@ -8,9 +8,8 @@ from torch import nn
 from .._torch import BatchNorm, uncompiled
 from ..errors import InputError
 from ..network import Network
-from ..network.channel import Channel
-from ..network.links import Links
-from ..network.mailbox import Traffic
+from ..network.exchange.channel import Channel
+from ..network.exchange.round_buffers import Traffic
 from ..topology.varying import is_reliable
 from .batch_norm import Mixed
 from .stacked import Agents
@@ -32,7 +31,7 @@ def mix_batch_norm(model: nn.Module, optimizer: torch.optim.Optimizer) -> None:
     network = getattr(optimizer, "network", None)
     if not isinstance(network, Network):
         raise InputError(f"optimizer must be one of td.optim, but is {type(optimizer).__name__}.")
-    if not is_reliable(network.topology) or network.presence:
+    if not is_reliable(network.topology) or network.membership:
         raise InputError(
             "BatchNorm's statistics can be mixed only on a fixed graph with reliable links, whose "
             "agents all stay. Use GroupNorm or LayerNorm on this one."
@@ -54,12 +53,12 @@ def mix_batch_norm(model: nn.Module, optimizer: torch.optim.Optimizer) -> None:
         if not isinstance(layer, Mixed):
             Mixed.convert(layer, network.size, (len(network.local),) * (layer in stacked), like)
     if layers and network.size > 1:
-        rider = _Rider(network, layers)
-        optimizer.register_step_pre_hook(rider.send)
-        optimizer.register_step_post_hook(rider.receive)
+        exchange = _StatisticsExchange(network, layers)
+        optimizer.register_step_pre_hook(exchange.send)
+        optimizer.register_step_post_hook(exchange.receive)
 
 
-class _Rider:
+class _StatisticsExchange:
     """`offsets += pull(own + offsets)`, with weights under which the offsets keep their sum."""
 
     def __init__(self, network: Network, layers: list[Any]) -> None:
@@ -79,8 +78,8 @@ class _Rider:
         if self._channel is None:
             graph: Any = self._network.topology
             graph = graph if graph.mixing.balanced else graph.with_weights("balanced")
-            links, self._traffic = Links(self._network.links.transport, graph), Traffic()
-            self._channel = Channel(links, estimates, self._traffic)
+            router, self._traffic = self._network.router.for_graph(graph), Traffic()
+            self._channel = Channel(router, estimates, self._traffic)
         self._channel.parts[0].copy_(estimates)
         self._channel.send(0)
 
@@ -92,8 +91,11 @@ class _Rider:
         widths = [layer.num_features for layer in self._layers]
         for tracked, own in zip(self._tracked(), pull.split(widths, dim=2), strict=True):
             tracked[:, 1] += own
-        self._network.links.traffic.total += self._traffic.total
+        self._network.router.traffic.total += self._traffic.total
         self._traffic.total = 0
 
     def _tracked(self) -> list[torch.Tensor]:
         return [layer.tracked.view(-1, 2, 4, layer.num_features) for layer in self._layers]
+
+
+_Rider = _StatisticsExchange  # its name in pickled optimizers of earlier releases

@@ -11,9 +11,9 @@ from ..errors import InputError
 from ..network import Network
 from ..network.placement import StackedParameter, copy_rows, is_shared, mark_stacked, unshare
 from ..network.summaries import Summary
-from . import batch_norm, guards, layerwise, looped, vectorized
+from . import attributes, batch_norm, layerwise, looped, vectorized
+from .inputs_and_outputs import map_tensors
 from .randomness import AgentDropout, Draws
-from .structures import map_tensors
 from .tensors import copy_module, slots_of, tensors_of
 
 # vmap has no rule for these, or is slower than a loop on the CPU.
@@ -60,8 +60,7 @@ class Agents(nn.Module):
         tensors = tensors_of(self.module)
         facts = {f"the model's {name}": f"{list(t.shape)} {t.dtype}" for name, t in tensors.items()}
         network.ranks.require_same(facts | {"sync_init": sync_init})
-        for device in {tensor.device for tensor in tensors.values()}:
-            network.links.transport.start_on(device)
+        network.router.start_on(tensors.values())
         if sync_init:
             network.ranks.broadcast_(Summary.MODELS, list(tensors.values()))
         slots = [slot for slot in slots_of(self.module) if slot.tensor is not None]
@@ -77,7 +76,7 @@ class Agents(nn.Module):
         self._loops = any(isinstance(layer, _LOOPED) for layer in self.module.modules())
         self._trusted: set[str] = set()  # the sequences of operations that vmap got right
         self._passes = 0
-        self.own_attributes = guards.OwnAttributes()  # internal
+        self.own_attributes = attributes.OwnAttributes()  # internal
 
     def _stack(self, tensor: Tensor, is_buffer: bool) -> Tensor:
         stacked = tensor.detach().contiguous().expand(len(self.network.local), *tensor.shape)
@@ -86,7 +85,7 @@ class Agents(nn.Module):
         return stacked if is_buffer else StackedParameter(stacked, tensor.requires_grad)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        added = {"_trusted": set(), "_passes": 0, "own_attributes": guards.OwnAttributes()}
+        added = {"_trusted": set(), "_passes": 0, "own_attributes": attributes.OwnAttributes()}
         super().__setstate__(added | state)  # a pickle of 0.1.0 lacks them
 
     def _apply(self, fn: Any, recurse: bool = True) -> Self:

@@ -12,10 +12,10 @@ from torch.overrides import TorchFunctionMode
 
 from .._torch import checkpoints_wrapped, pytree
 from ..network.placement import is_shared
-from .guards import Attributes
+from .attributes import Attributes
+from .inputs_and_outputs import map_tensors
 from .looped import Inputs
 from .randomness import Draws
-from .structures import map_tensors
 from .tensors import Slot, slots_of, swapped
 
 _MOST_TRACES = 64  # a model with more than this is not worth trying each time

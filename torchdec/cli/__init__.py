@@ -1,4 +1,7 @@
-"""The command line. It imports torch only once a command runs, so that help comes at once."""
+"""The command line. It imports torch only once a command runs, so that help comes at once.
+
+It imports `experiments` and `training`, and only when a command needs them.
+"""
 
 import argparse
 import os
@@ -52,9 +55,9 @@ def main(argv: list[str] | None = None) -> int:
 
 def _run(arguments: argparse.Namespace, path: Path | None, overrides: list[str]) -> None:
     if arguments.command in ("predict", "configs"):
-        from . import small_commands
+        from . import predict_and_configs
 
-        getattr(small_commands, arguments.command)(arguments.words)
+        getattr(predict_and_configs, arguments.command)(arguments.words)
         return
     if arguments.command == "inspect":
         from .inspect import inspect

@@ -101,7 +101,7 @@ class Display(Observer):
         tuned += ["a step per column"] * (tuning.column_steps is not None)
         tuned += ["a step per agent"] * (tuning.agent_steps is not None)
         facts["method"] = ", ".join([type(method).__name__, f"lr {job.lr:.4g}", *tuned])
-        self._console.print(pairs(facts | {"processes": len(job.network.links.transport.members)}))
+        self._console.print(pairs(facts | {"processes": len(job.network.ranks.members)}))
         for note in job.notes:
             self.note(note)
 

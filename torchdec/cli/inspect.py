@@ -12,16 +12,16 @@ from ..config.schema import config_name
 from ..errors import InputError
 from ..files.text import decode, read_bytes, suffix_of
 from ..optim import PGExtraPush
-from ..optim.analysis import Analysis
-from ..optim.methods.extra import theta_limit
+from ..optim.methods.extra_rule import theta_limit
 from ..optim.methods.surplus import epsilon_limit
-from ..optim.steps import step_limit
-from ..optim.suitability import METHODS, suits
+from ..optim.tuning.analysis import Analysis
+from ..optim.tuning.steps import step_limit
+from ..optim.tuning.suitability import METHODS, suits
 from ..runs.pictures import draw_graph
 from ..topology import Topology
 from ..topology.graph import from_arcs
-from ..topology.lopsided import Balancing
 from ..topology.varying import AnyTopology, is_reliable, union_of
+from ..topology.weight_choice import Balancing
 from .display import columns, console, is_first_rank, pairs
 
 

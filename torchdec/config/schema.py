@@ -12,7 +12,7 @@ from pydantic import BeforeValidator, Field
 from .. import optim, prox
 from ..data import datasets, images, options
 from ..errors import InputError
-from ..optim.suitability import METHODS
+from ..optim.tuning.suitability import METHODS
 from ..problems import PROBLEMS
 from .keys import Key, keys_of
 from .kinds import graphs, losses, models, schedules
@@ -37,7 +37,7 @@ class OptimizerKeys:
     local_optimizer: Choice | None = None  # a torch optimizer whose step replaces the gradient
     local_steps: Count = 1  # steps per round of messages
     subgradient: bool = False  # descend along the penalty's subgradient, in place of its prox
-    fused: bool = False  # let torch.compile merge the step's passes over memory
+    fused: bool = False  # accepted, with no effect
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -11,7 +11,7 @@ from ..network import Network
 from .loaded import Examples, LazyExamples, Loaded, Request, checksum, fetch
 from .options import Source
 from .partitions import hold_out, partition
-from .tables.typed import is_absent
+from .tables.formats.typed_columns import is_absent
 from .training_frames import without_frames
 
 BUNDLED = ("digits", "iris", "wine", "breast_cancer", "diabetes")

@@ -8,8 +8,8 @@ import numpy as np
 from .._checks import listing
 from ..errors import InputError
 from .options import Tables
-from .tables.columns import TRUTH
-from .tables.frames import frame_table, has_names, is_frame
+from .tables.formats.frames import frame_table, has_names, is_frame
+from .tables.formats.text_columns import TRUTH
 from .tables.schema import label_order
 from .tables.table import Table, check_dense
 

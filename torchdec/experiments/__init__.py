@@ -1,1 +1,1 @@
-"""Comparisons of methods, and their plots."""
+"""Comparisons of methods, their plots, and predictions. It imports `training` and below."""

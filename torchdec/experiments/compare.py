@@ -19,8 +19,8 @@ from ..training.identity import (
     digest,
     fresh_part,
 )
-from ..training.job import Job
 from ..training.observer import Observer
+from ..training.opening import new_job
 from .results import Comparison
 from .trials import Curve, Trial, plan, run
 
@@ -35,7 +35,7 @@ def compare(layers: Layers, overwrite: bool, observer: Observer) -> Comparison:
         raise InputError("A comparison is not elastic. Simulate failures with outages.")
     sources: list[Any] = []
     for trial in reversed(trials):  # every error comes before the first run
-        job = Job(trial.configs[0], rules=rules)
+        job = new_job(trial.configs[0], rules=rules)
         sources.insert(0, [code_digests(job.config), data_digest(job.task), list(job.task.sample)])
         trial.note_settings(job)
     ranks, seeds, runs = job.network.ranks, len(trials[0].configs), _digest_of(trials)

@@ -16,7 +16,7 @@ from ..config.kinds.losses import build_loss
 from ..config.kinds.models import build_model
 from ..data import options
 from ..data.image_sets import FOLDER_SIZE
-from ..data.new_rows import NewRows, read_images, read_rows
+from ..data.prediction.rows import NewRows, read_images, read_rows
 from ..errors import InputError
 from ..runs.folder import begun_in
 

@@ -13,7 +13,8 @@ from ..errors import InputError
 from ..runs.logs import Metrics
 from ..training.identity import without_paths
 from ..training.job import Job
-from ..training.problem_task import PointTask
+from ..training.opening import new_job
+from ..training.tasks.problem_task import PointTask
 from .sweeps import expand, spelled
 
 _BLOW_UP = 1e8  # times the first value
@@ -131,7 +132,7 @@ def _as_variant(entry: Any) -> tuple[Any, dict[str, Any]]:
 
 
 def run(config: Config, rules: int, solutions: dict[str, Any]) -> Curve:
-    job, seconds = Job(config, False, rules, solutions=solutions), 0.0
+    job, seconds = new_job(config, watchful=False, rules=rules, solutions=solutions), 0.0
     if isinstance(job.task, PointTask) and job.task.solution is None:
         job.task.aim_at(_own_limit(config, rules))
     job.begin()
@@ -161,14 +162,14 @@ def run(config: Config, rules: int, solutions: dict[str, Any]) -> Curve:
         curve.points.append(_costs_of(job, seconds) | figures)
     if metric == "objective_gap":
         curve.final = job.task.evaluate()
-    job.network.links.transport.settle()
+    job.network.router.settle()
     return curve
 
 
 def _costs_of(job: Job, seconds: float) -> dict[str, Any]:
     """An agent's gradients count as passes over its shard."""
     passes = job.step / job.task.steps_per_epoch * job.task.has_gradient
-    spent = job.step, passes, job.network.links.traffic.rounds, job.optimizer.bytes_sent, seconds
+    spent = job.step, passes, job.network.router.traffic.rounds, job.optimizer.bytes_sent, seconds
     return dict(zip(COSTS, spent, strict=True))
 
 
@@ -182,10 +183,10 @@ def _settings_of(job: Job) -> str:
 
 
 def _own_limit(config: Config, rules: int) -> Any:
-    job = Job(config, False, rules)
+    job = new_job(config, watchful=False, rules=rules)
     job.begin()
     job.steps *= _LIMIT_STEPS
     while job.step < job.steps:
         job.advance()
-    job.network.links.transport.settle()
+    job.network.router.settle()
     return job.task.consensus().get_parameter("x").detach()

@@ -1,1 +1,1 @@
-"""Decoding text, cells and numbers, and writes that survive a crash."""
+"""Decoding text, cells and numbers, and writes that survive a crash. It imports no package."""

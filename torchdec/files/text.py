@@ -16,7 +16,7 @@ from typing import Any
 
 from .._checks import listing
 from ..errors import InputError
-from .kinds import refuse_foreign
+from .foreign_formats import refuse_foreign
 
 MAX_BYTES = 2**31
 

@@ -1,1 +1,1 @@
-"""Other trainers, each joined through its own extension point."""
+"""Other trainers, each joined through its own extension point. It imports `runs` and below."""

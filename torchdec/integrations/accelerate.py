@@ -12,11 +12,11 @@ from torch import Tensor, nn
 from .._checks import needing
 from .._torch import uncompiled
 from ..network import Network
-from ..network.collective import world
+from ..network.collectives.collective import world
 from . import common, rank_state
-from .guess import guess_is_own
 from .mean_weights import mean_state
-from .shards import Shards
+from .own_data_guess import guess_is_own
+from .shard_sizes import Shards
 
 with needing("accelerate"):
     from accelerate import Accelerator

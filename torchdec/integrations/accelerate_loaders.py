@@ -9,9 +9,9 @@ from torch.utils.data import DataLoader, IterableDataset
 
 from .._checks import listing, needing
 from ..errors import InputError
-from .guess import has_same_rows
-from .repeated import Repeated
-from .shards import Shards, loss_weight
+from .own_data_guess import has_same_rows
+from .repeating_loaders import Repeated
+from .shard_sizes import Shards, loss_weight
 
 with needing("accelerate"):
     from accelerate.data_loader import DataLoaderShard, prepare_data_loader

@@ -16,7 +16,7 @@ from torch import Tensor, nn
 from .._checks import needing
 from ..agents import consensus_model
 from ..errors import InputError
-from ..network.collective import world
+from ..network.collectives.collective import world
 from ..network.summaries import Summary
 from ..optim import DecentralizedOptimizer
 from ..runs import snapshot

@@ -5,10 +5,10 @@ from typing import Any
 
 from torch.utils.data import DataLoader, IterableDataset
 
-from .guess import guess_is_own
 from .metrics import keep_row_metrics_home
-from .repeated import Repeated
-from .shards import Shards, loss_weight
+from .own_data_guess import guess_is_own
+from .repeating_loaders import Repeated
+from .shard_sizes import Shards, loss_weight
 
 
 class Loaders:

@@ -10,7 +10,7 @@ from torch import nn
 
 from .._checks import listing
 from ..errors import InputError
-from ..network.collective import world
+from ..network.collectives.collective import world
 from ..network.summaries import Summary
 
 

@@ -1,5 +1,10 @@
-"""The placement of agents on processes, and the exchange of their rows."""
+"""The placement of agents on processes, and all that passes between them.
+
+`Network` joins four rooms, of which each imports only the earlier ones: `transport`, `collectives`,
+`exchange` and `elastic`. The package imports `topology`, and no other package uses its transport.
+"""
 
 from .network import Network
+from .transport.process_group import is_alone
 
-__all__ = ["Network"]
+__all__ = ["Network", "is_alone"]

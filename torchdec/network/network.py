@@ -11,16 +11,17 @@ from .._checks import number_in
 from ..errors import InputError
 from ..topology import Topology, TopologySequence
 from ..topology.varying import AnyTopology, is_reliable, rounds_of
-from .channel import Channel
-from .collective import Collective
-from .elastic import Elastic, Memory
-from .group import DEFAULT_TIMEOUT, find_group, is_alone, is_mesh
-from .links import Links
-from .mailbox import Traffic
+from .collectives.collective import Collective
+from .elastic.group import ElasticGroup, KnownJob
+from .elastic.membership import Membership
+from .exchange.channel import Channel
+from .exchange.round_buffers import Traffic
+from .exchange.router import Router
 from .placement import StackedParameter
-from .presence import Presence
 from .summaries import Summary
-from .transport import Transport, finish_at_exit
+from .transport.endpoint import Transport
+from .transport.messages import finish_at_exit
+from .transport.process_group import DEFAULT_TIMEOUT, find_group, is_alone, is_mesh
 
 if TYPE_CHECKING:
     from torch.distributed import ProcessGroup
@@ -62,7 +63,7 @@ class Network:
         *,
         group: "ProcessGroup | DeviceMesh | None" = None,
         timeout: float = DEFAULT_TIMEOUT,
-        elastic: bool | Memory = False,
+        elastic: bool | KnownJob = False,
     ) -> None:
         if not isinstance(topology, Topology | TopologySequence):
             raise InputError(
@@ -78,26 +79,26 @@ class Network:
                 "groups. Leave out group, changing graphs and lost messages."
             )
         if elastic and not is_alone():
-            memory = elastic if isinstance(elastic, Memory) else Memory()
-            ranks = Elastic(topology.size, timeout, memory)
+            memory = elastic if isinstance(elastic, KnownJob) else KnownJob()
+            ranks = ElasticGroup(topology.size, timeout, memory)
             self._join(topology, ranks.transport, True, ranks)
         else:
             transport = Transport(find_group(group, timeout), topology.size, timeout)
             self._join(topology, transport, bool(elastic))
         if is_mesh(group):
-            self.links.part = self.links.transport.members[0]
+            self.router.part = self.router.transport.members[0]
 
     def _join(
         self,
         topology: AnyTopology,
         transport: Transport,
         changes: bool,
-        elastic: Elastic | None = None,
+        elastic: ElasticGroup | None = None,
     ) -> None:
         finish_at_exit()
         # These are internal: the exchange with neighbours, that among all ranks, and who is there.
-        self.links, self.ranks = Links(transport, topology), Collective(transport)
-        self.presence = Presence(self.links, self.ranks, elastic) if changes else None
+        self.router, self.ranks = Router(transport, topology), Collective(transport)
+        self.membership = Membership(self.router, self.ranks, elastic) if changes else None
         self.ranks.follow(topology)
         self.topology = topology
         self.size = topology.size
@@ -109,16 +110,18 @@ class Network:
     def alive(self) -> list[int]:
         """The agents that are present now. Only an elastic network ever lacks any."""
         return (
-            np.flatnonzero(self.presence.alive).tolist() if self.presence else [*range(self.size)]
+            np.flatnonzero(self.membership.alive).tolist()
+            if self.membership
+            else [*range(self.size)]
         )
 
     @property
     def step(self) -> int:
         """The steps that an elastic job has taken. A rank that returns goes on from here."""
-        if self.presence is None:
+        if self.membership is None:
             raise InputError("Only an elastic network counts steps. Pass elastic=True.")
-        self.presence.enter()
-        return self.presence.step
+        self.membership.enter()
+        return self.membership.step
 
     def parameter(self, values: Any) -> torch.nn.Parameter:
         """A parameter that starts at a copy of `values`, of shape `[local agents, ...]`."""
@@ -145,16 +148,16 @@ class Network:
             )
         flat = rows.reshape(len(rows), math.prod(rows.shape[1:]))
         flat = flat.to(torch.promote_types(rows.dtype, torch.float32))
-        channel = Channel(self.links, flat, traffic := Traffic(), once=True)
+        channel = Channel(self.router, flat, traffic := Traffic(), once=True)
         channel.parts[0].copy_(flat)
         channel.send(self._mixes)
         self._mixes += 1
         with torch.autocast(flat.device.type, enabled=False):
             channel.receive()
             mixed = channel.mix() if channel.route.mixing.by_column else channel.pull("row") + flat
-        if self.links.is_stepping:
-            self.links.traffic.total += traffic.total
-            self.links.traffic.rounds += 1
+        if self.router.is_stepping:
+            self.router.traffic.total += traffic.total
+            self.router.traffic.rounds += 1
         return mixed.view(rows.shape).to(rows.dtype if rows.is_floating_point() else mixed.dtype)
 
     def gather(self, rows: torch.Tensor) -> torch.Tensor:
@@ -174,17 +177,17 @@ class Network:
         return self  # copies of a model or an optimizer stay on the same links
 
     def __getstate__(self) -> dict[str, Any]:
-        if self.links.transport.peers:
+        if self.router.transport.peers:
             raise InputError(
                 "Agents and optimizers hold live connections, so they cannot be pickled. Save "
                 "their state_dict, td.consensus_model(...), or use td.save_checkpoint."
             )
-        timeout = self.links.transport.timeout
+        timeout = self.router.transport.timeout
         return {
             "topology": self.topology,
             "timeout": timeout,
             "_mixes": self._mixes,
-            "elastic": self.presence is not None,
+            "elastic": self.membership is not None,
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -207,12 +210,12 @@ class Network:
 
 
 def among_present(network: Network, collective: Callable[[], T]) -> T:
-    return network.presence.despite_changes(collective) if network.presence else collective()
+    return network.membership.despite_changes(collective) if network.membership else collective()
 
 
 def counted(network: Network, rows: torch.Tensor) -> tuple[torch.Tensor, int]:
     """The rows of the local agents that are present, and the number of all who are."""
-    if network.presence is None:
+    if network.membership is None:
         return rows, network.size
-    mask = network.presence.counted
+    mask = network.membership.counted
     return rows[torch.from_numpy(mask[network.local])], int(mask.sum())

@@ -1,27 +1,23 @@
-"""Decentralized optimizers. `DecentralizedOptimizer` documents the arguments that all share."""
+"""Decentralized optimizers. `DecentralizedOptimizer` documents the arguments that all share.
 
-from ..network.codecs import Quantize, RandomK, TopK
+`base.py` has the life of a step and `methods` the rules. They work on `state`, reach neighbours by
+`mixing`, and choose settings by `tuning`. The package imports `network`, `prox` and `topology`.
+"""
+
+from ..network.exchange.codecs import Quantize, RandomK, TopK
 from .base import DecentralizedOptimizer
 from .methods.adam import Adam
 from .methods.admm import ADMM
 from .methods.allreduce import AllReduce
-from .methods.extra import (
-    DEXTRA,
-    EXTRA,
-    PEXTRA,
-    PGEXTRA,
-    ExtraPush,
-    NormalizedExtraPush,
-    PExtraPush,
-    PGExtraPush,
-)
+from .methods.extra_push import DEXTRA, ExtraPush, NormalizedExtraPush, PExtraPush, PGExtraPush
 from .methods.gossip import DGD, DISTA, RowStochasticDGD, SubgradientPush, WeightBalancing
 from .methods.nids import NIDS
 from .methods.opapc import OPAPC
+from .methods.pg_extra import EXTRA, PEXTRA, PGEXTRA
 from .methods.surplus import DDPS, DDSD
 from .methods.tracking import ADDOPT, DIGing, PushPull
-from .steps import DiminishingLR, auto_lr
-from .suitability import Traits
+from .tuning.steps import DiminishingLR, auto_lr
+from .tuning.suitability import Traits
 
 __all__ = [
     "ADDOPT",

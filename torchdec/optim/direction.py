@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
-from .fusion import unfused
-from .rows import Rows
+from .state.rows import Rows
 
 LocalOptimizer = Callable[..., torch.optim.Optimizer]
 
@@ -120,13 +119,23 @@ class OptimizerDirection(MomentumDirection):
             local.update({key: value for key, value in _FIXED_LOCALLY.items() if key in local})
         for parameter, copy in zip(self._rows.values, self._copies, strict=True):
             copy.copy_(parameter)
-        unfused(self._local.step)
+        self._local.step()
         for parameter, copy in zip(self._rows.values, self._copies, strict=True):
             torch.sub(parameter, copy, out=copy)
         return self._moved
 
 
-def local_defaults(build: LocalOptimizer, given: dict[str, Any], inexact: bool) -> dict[str, Any]:
+def direction_defaults(
+    given: dict[str, Any], build: LocalOptimizer | None, inexact: bool
+) -> dict[str, Any]:
+    """A group's momentum, nesterov and weight decay, and any options of the local optimizer."""
+    defaults = {"momentum": 0.0, "nesterov": False, "weight_decay": 0.0}
+    defaults |= _local_defaults(build, given, inexact) if build else {}
+    defaults |= {key: value for key, value in given.items() if value}
+    return defaults | ({"weight_decay": 0.0} if given["weight_decay"] == 0 else {})
+
+
+def _local_defaults(build: LocalOptimizer, given: dict[str, Any], inexact: bool) -> dict[str, Any]:
     """The options of a local optimizer, which then live in the decentralized one's groups."""
     try:
         sample = build([torch.zeros(1, 1)], lr=1.0)

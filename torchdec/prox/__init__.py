@@ -6,6 +6,8 @@
 
 A scalar argument is a number, or a tensor with one entry per local agent. A point argument is
 `[*shape]` or `[local agents, *shape]`.
+
+It imports no other package.
 """
 
 from .convex import L1, Distance, ElasticNet, GroupLasso, NuclearNorm, SquaredL2

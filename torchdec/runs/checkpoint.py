@@ -46,11 +46,11 @@ def _per_site(function: Callable[_P, _T]) -> Callable[_P, _T]:
     def wrapped(*args: _P.args, **kwargs: _P.kwargs) -> _T:
         given = inspect.signature(function).bind(*args, **kwargs)
         network = getattr(unwrapped(given.arguments["optimizer"]), "network", None)
-        if not (network and network.links.transport.is_elastic):
+        if not (network and network.ranks.is_elastic):
             return function(*args, **kwargs)
-        if network.presence.elastic.recovers:  # else the trainer has given it its own folder
+        if network.membership.elastic.recovers:  # else the trainer has given it its own folder
             given.arguments["folder"] = Path(given.arguments["folder"], f"rank-{network.rank}")
-        with network.links.transport.alone():
+        with network.ranks.on_its_own():
             return function(*given.args, **given.kwargs)
 
     return wrapped
@@ -99,7 +99,7 @@ def save_checkpoint(
             with disk.replacing(partial / f"agents-{local[0]}-{local[-1]}.pt") as file:
                 torch.save(header | {"parts": parts, "random": snapshot.random_state()}, file)
     except TorchdecError as error:
-        if not network.links.transport.failure:  # else another disk may have committed this step
+        if not network.ranks.has_failed:  # else another disk may have committed this step
             shutil.rmtree(partial, ignore_errors=True)
         raise error
     leads = [block.start for block in sorted(_files_in(partial), key=min)][:1] == [local.start]
@@ -171,7 +171,7 @@ def unwrapped(optimizer: Any) -> Any:
 def _place_of(folder: str | PathLike[str], optimizer: Any) -> tuple[Path, Network]:
     if not isinstance(optimizer, DecentralizedOptimizer):
         raise InputError(f"optimizer must be one of td.optim, but is {type(optimizer).__name__}.")
-    part = optimizer.network.links.part
+    part = optimizer.network.router.part
     return Path(folder, "" if part is None else f"part-{part}"), optimizer.network
 
 

@@ -13,10 +13,10 @@ from .._torch import uncompiled
 from ..agents import Agents
 from ..agents.tensors import tensors_of
 from ..errors import InputError
+from ..network.multi_rank_agents import local
 from ..network.placement import copy_rows, is_shared, is_stacked
-from ..network.replicas import local
 from ..optim import DecentralizedOptimizer
-from ..optim.saved_state import plain
+from ..optim.state.saving import plain
 
 State = dict[str, Any]
 

@@ -1,4 +1,7 @@
-"""Graphs of agents and their mixing weights."""
+"""Graphs of agents and their mixing weights.
+
+It imports `files`, and knows nothing of processes.
+"""
 
 from .formats import read
 from .generators import complete, exponential, grid, line, random, ring, star, torus

@@ -12,7 +12,8 @@ from ..config import Choice, Config, live
 from ..config.checking import resolved
 from ..network import Network
 from ..network.summaries import Summary
-from .task import Task
+from ..topology.varying import fingerprint
+from .tasks.task import Task
 
 # These do not change the iterates.
 _INCIDENTAL = (
@@ -116,3 +117,15 @@ def fresh_part(config: Config, network: Network) -> list[str]:
         if has_live_objects(config)
         else []
     )
+
+
+def identity_of(config: Config, task: Task) -> dict[str, Any]:
+    """The settings, and what the files that they name turned out to hold."""
+    data = data_digest(task)
+    if task.network.ranks.is_elastic:  # a rank that returns must bring the same data
+        task.network.ranks.require_same({"the data": data})
+    data = task.network.ranks.first(Summary.CHECKSUMS, data)
+    return defining_settings(config) | {
+        "the graph": fingerprint(task.network.topology),
+        "the data": data,
+    }

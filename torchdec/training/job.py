@@ -5,7 +5,6 @@ import math
 import os
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,21 +15,15 @@ from ..config import Config
 from ..config.kinds.graphs import build_topology
 from ..errors import DivergenceError, InputError
 from ..network import Network
-from ..network.elastic import Memory
-from ..network.presence import Presence
-from ..network.summaries import Cause
-from ..optim import DecentralizedOptimizer, auto_lr, stability
-from ..optim.methods.tracking import tracking_modes
-from ..optim.suitability import check_network
+from ..optim.tuning.suitability import check_network
 from ..runs.logs import Metrics
-from ..topology import Topology
+from .feature import Feature
 from .identity import shared_settings
-from .model_task import ModelTask
-from .objective_task import ObjectiveTask
-from .outages import Roster
-from .problem_task import ProblemTask
-from .task import Task
-from .tuning import Tuner
+from .optimizer_setup import build_optimizer
+from .tasks.model_task import ModelTask
+from .tasks.objective_task import ObjectiveTask
+from .tasks.problem_task import ProblemTask
+from .tasks.task import Task
 
 # Loading data and drawing take longer, and less evenly, than any step.
 _LEAST_SET_UP_TIMEOUT = 60.0
@@ -40,17 +33,16 @@ _BLOW_UP = 1e12  # times the first step's size
 class Job:
     """Unless `watchful`, a step does not raise when this rank's own agents diverge.
 
-    `rules` are those by which "auto" is read. A stored run keeps the ones that it began with.
+    `elastic` is for the `Network`. `rules` are those by which "auto" is read. A stored run
+    keeps the ones that it began with.
     """
-
-    lr: float  # before the schedule
 
     def __init__(
         self,
         config: Config,
         watchful: bool = True,
         rules: int = RULES,
-        memory: Memory | None = None,
+        elastic: Any = False,
         solutions: dict[str, Any] | None = None,
     ) -> None:
         self._watchful, self.rules = watchful, rules
@@ -58,19 +50,12 @@ class Job:
         like = torch.zeros((), dtype=getattr(torch, config.dtype), device=_device(config.device))
         topology, balancing = build_topology(config.topology, config.seed)
         self.config = config = config.with_weights(balancing.better if balancing else None)
-        self.network = network = Network(
-            topology,
-            timeout=config.timeout,
-            elastic=(memory or True) if config.elastic else bool(config.outages),
-        )
-        if config.outages and network.links.transport.is_elastic:
-            raise InputError("Simulated outages run in one process. Start it without torchrun.")
-        self._roster = config.outages and Roster(config.outages, topology.size, config.seed)
-        self._epoch, self._restraint = 0, 1.0
+        self.network = network = Network(topology, timeout=config.timeout, elastic=elastic)
+        self.features: list[Feature] = []
         network.ranks.require_same(shared_settings(config) | {"the run's rules": rules})
         method: Any = config.optimizer.target
         check_network(method.__name__, method.traits, topology)
-        network.links.transport.timeout = max(config.timeout, _LEAST_SET_UP_TIMEOUT)
+        network.ranks.set_timeout(max(config.timeout, _LEAST_SET_UP_TIMEOUT))
         if config.problem:
             kind = ObjectiveTask if config.problem.is_code else ProblemTask
             self.task: Task = kind(config, network, like)
@@ -83,7 +68,9 @@ class Job:
             )
         self.notes = [*([balancing.verdict()] if balancing else []), *self.task.notes]
         self._subgradient = config.optimizer.shared.subgradient and self.task.has_penalty
-        self.optimizer = self._build_optimizer(method)
+        prox = None if self._subgradient else self.task.prox
+        self.optimizer, self.tuning, self.options = build_optimizer(config, self.task, prox, rules)
+        self.lr = self.tuning.lr  # before the schedule
         train = config.train
         if train.batch_norm == "mixed":
             mix_batch_norm(self.task.module, self.optimizer)
@@ -100,7 +87,7 @@ class Job:
     def begin(self) -> None:
         """End the set-up."""
         self.network.ranks.barrier()
-        self.network.links.transport.timeout = self.config.timeout
+        self.network.ranks.set_timeout(self.config.timeout)
 
     def keep_stored_lr(self, steps: int) -> None:
         """Go on with the step that the loaded checkpoint, of a run of `steps`, was taken with."""
@@ -112,28 +99,12 @@ class Job:
         lr *= self._schedule(step, steps)
         return lr * ((step + 1) / warmup) if step < warmup else lr
 
-    def _follow(self, presence: Presence) -> None:
-        """Weigh the shards, and bound an automatic step, by the agents that are present."""
-        presence.step, presence.idle = self.step, 0
-        if self._roster and ((alive := self._roster.present(self.step)) != presence.alive).any():
-            if not (staying := alive & presence.current).any():
-                raise InputError(
-                    f"At step {self.step} no agent that holds the model is left. Lower "
-                    "outages.rate or outages.length."
-                )
-            presence.change(alive, staying)
-        if self._epoch != presence.epoch:
-            self._epoch, growth = presence.epoch, self.task.weigh_among(presence.alive)
-            if self.tuning.is_automatic:
-                method, graphs = type(self.optimizer), (presence.graph, self.network.topology)
-                now, whole = (auto_lr(method, graph, 1.0, **self._options) for graph in graphs)
-                self._restraint = min(1.0, now / whole / growth)
-
     def advance(self) -> None:
         train, task = self.config.train, self.task
-        if self.network.presence:
-            self._follow(self.network.presence)
-        lr = self._scheduled(self.lr, self.step, self.steps) * self._restraint
+        lr = self._scheduled(self.lr, self.step, self.steps)
+        for feature in self.features:
+            feature.before_step()
+            lr *= feature.lr_factor
         for group in self.optimizer.param_groups:
             group["lr"] = lr
         sizes = task.compute_gradients(self.step)
@@ -148,13 +119,9 @@ class Job:
         self.step += 1
 
     @property
-    def absent(self) -> list[int]:
-        return sorted(set(range(self.network.size)) - set(self.network.alive))
-
-    @property
     def columns(self) -> tuple[str, ...]:
         usual = (*self.task.columns, "consensus_error", "sparsity", "lr", "bytes_sent")
-        return (*usual, "agents_present") if self.network.presence else usual
+        return (*usual, *(column for feature in self.features for column in feature.columns))
 
     @torch.no_grad()
     def measure(self) -> Metrics:
@@ -170,50 +137,13 @@ class Job:
             "sparsity": zeros / entries,
             "lr": self.optimizer.param_groups[0]["lr"],
             "bytes_sent": self.optimizer.bytes_sent,
-            **({"agents_present": len(self.network.alive)} if self.network.presence else {}),
+            **{key: value for own in self.features for key, value in own.metrics().items()},
         }
 
     def rows(self) -> Tensor:
         """A copy of each local agent's parameters."""
         x = torch.cat([p.detach().reshape(len(p), -1) for p in self.task.module.parameters()], 1)
         return x.float() if x.dtype == torch.bfloat16 else x
-
-    def _build_optimizer(self, method: type[DecentralizedOptimizer]) -> DecentralizedOptimizer:
-        config, keys, task = self.config, self.config.optimizer.shared, self.task
-        options = dict(config.optimizer.options)
-        options |= {
-            key: getattr(keys, key)
-            for key in ("momentum", "nesterov", "weight_decay", "local_steps")
-        }
-        options |= {"fused": True} if keys.fused else {}  # a user's method may not take it
-        with self.network.ranks.together(Cause.SETTINGS):
-            if local := keys.local_optimizer:
-                options["local_optimizer"] = functools.partial(local.target, **local.options)
-            if config.compression:
-                options["compression"] = config.compression.build(seed=config.seed)
-            if options.get("second_matrix"):
-                options["second_matrix"] = _load_matrix(options["second_matrix"])
-            if task.prox is not None:  # so that a prox that does not fit is refused at once
-                for parameter in task.penalized:
-                    task.prox(
-                        parameter.detach().to(torch.promote_types(parameter.dtype, torch.float32)),
-                        0.0,
-                    )
-        prox = None if self._subgradient else task.prox
-        if self.rules < 2:
-            options |= _cautious(options, self.network.topology)
-        self.tuning = Tuner(method, task, options | {"prox": prox}, self.rules < 2).tune(keys.lr)
-        self.lr, options = self.tuning.lr, options | self.tuning.options
-        self._options = options | {"prox": prox}
-        groups = _parameter_groups(task, prox)
-        if (columns := self.tuning.column_steps) is not None:
-            for group in groups:
-                group["entry_steps"] = torch.cat(
-                    [_entry_steps(p, columns) for p in group["params"]]
-                )
-        shares = self.tuning.agent_steps
-        lr = self.lr if shares is None else torch.from_numpy(self.lr * shares[self.network.local])
-        return method(groups, self.network, lr, **options)
 
     def _require_bounded(self, sizes: Tensor) -> None:
         if self._ceiling and float(torch.linalg.vector_norm(sizes)) < self._ceiling:
@@ -235,44 +165,11 @@ class Job:
             for key in ("theta", "epsilon")
             if self.config.optimizer.options.get(key, "auto") != "auto"
         ]
-        remedies += ["less optimizer.momentum"] * bool(self._options["momentum"])
+        remedies += ["less optimizer.momentum"] * bool(self.options["momentum"])
         remedies += ["checking the data for NaN or huge values"] * (not self.config.problem)
         return DivergenceError(
             f"The run diverged at step {self.step + 1}: {symptom}. Try {', or '.join(remedies)}."
         )
-
-
-def _parameter_groups(task: Task, prox: Any) -> list[dict[str, Any]]:
-    """One for each combination of a penalty and weight decay, with the penalized first."""
-    penalized, spared = ({id(p) for p in own} for own in (task.penalized, task.without_decay))
-    by_kind: dict[tuple[bool, bool], list[Tensor]] = {}
-    for parameter in task.module.parameters():
-        kind = prox is not None and id(parameter) not in penalized, id(parameter) in spared
-        by_kind.setdefault(kind, []).append(parameter)
-    return [
-        {"params": own, "prox": None if is_free else prox}
-        | ({"weight_decay": 0.0} if is_spared else {})
-        for (is_free, is_spared), own in sorted(by_kind.items(), key=lambda item: item[0])
-    ]
-
-
-def _entry_steps(parameter: Tensor, columns: Tensor) -> Tensor:
-    """Of a linear layer's stacked weight or bias."""
-    own = columns[: parameter.shape[2]] if parameter.ndim == 3 else columns[-1]
-    return own.expand(parameter.shape[1:]).flatten()
-
-
-def _cautious(options: dict[str, Any], topology: Any) -> dict[str, float]:
-    """θ and ε from an outline of a large graph's spectrum."""
-    if not isinstance(topology, Topology) or topology.size <= stability.DENSE_AGENTS:
-        return {}
-    rules: dict[str, Any] = {"epsilon": (tracking_modes, 2.0)}
-    rules |= {} if topology.mixing.symmetric else {"theta": (stability.theta_modes, 1.0)}
-    return {
-        key: stability.limit_over(1 - topology.mixing.spectrum.outline, *rule) / 2
-        for key, rule in rules.items()
-        if options.get(key) == "auto"
-    }
 
 
 def _add_subgradient(prox: Any, parameter: Tensor) -> None:
@@ -280,13 +177,6 @@ def _add_subgradient(prox: Any, parameter: Tensor) -> None:
     (slope,) = torch.autograd.grad(prox.value(x).sum(), x)
     slope = slope.nan_to_num(0, 0, 0)  # at a kink, 0 is a subgradient
     parameter.grad = slope if parameter.grad is None else parameter.grad + slope
-
-
-def _load_matrix(path: Any) -> np.ndarray:
-    try:
-        return np.load(path, allow_pickle=False)
-    except (OSError, ValueError, EOFError) as error:
-        raise InputError(f"optimizer.second_matrix must be a .npy file: {error}") from error
 
 
 def _device(name: str) -> torch.device:

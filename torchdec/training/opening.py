@@ -1,4 +1,4 @@
-"""The job of a config and its folder. A stored run keeps the defaults that it began with."""
+"""The job of a config, its features and its folder. A stored run keeps its first defaults."""
 
 import dataclasses
 import os
@@ -7,14 +7,25 @@ from typing import Any
 
 from .._version import RULES
 from ..config import Config, Layers
-from ..network.group import is_alone
+from ..network import is_alone
+from ..network.elastic.group import KnownJob
 from ..network.summaries import Summary
 from ..runs.folder import begun_in
-from . import site
+from .elastic.changing_members import ChangingMembers
+from .elastic.sites import Site, recall
 from .identity import code_digests, default_folder, digest, fresh_part
 from .job import Job
 
 Watched = dict[str, str]  # digests of what may change under a run with only a warning
+
+
+def new_job(config: Config, memory: KnownJob | None = None, **options: Any) -> Job:
+    """The job of a config, with its features. `options` are those of `Job`."""
+    elastic = (memory or True) if config.elastic else bool(config.outages)
+    job = Job(config, elastic=elastic, **options)
+    job.features += [ChangingMembers(job)] if elastic else []
+    job.features += [Site(job)] if job.network.ranks.is_elastic else []
+    return job
 
 
 def open_job(layers: Layers, overwrite: bool) -> tuple[Job, Path, Watched]:
@@ -27,11 +38,11 @@ def open_job(layers: Layers, overwrite: bool) -> tuple[Job, Path, Watched]:
 
     def build(rules: int) -> Job:
         config = earlier if rules <= 2 else layers.config()
-        return Job(config, rules=rules, memory=None if overwrite else site.recall(config))
+        return new_job(config, rules=rules, memory=None if overwrite else recall(config))
 
     job = build(rules_for(code_digests(earlier)))
     watched = _watched(job)
-    if (rules := rules_for(watched)) != job.rules and not job.network.presence:
+    if (rules := rules_for(watched)) != job.rules and not (earlier.elastic or earlier.outages):
         job = build(rules)  # the name of the folder depends on the items of the user's data set
     config = earlier if job.rules <= 2 else layers.config()
     return job, _folder(layers.name, config, watched, *fresh_part(config, job.network)), watched

@@ -1,4 +1,4 @@
-"""Ending a run early: on a signal, or at a tolerance."""
+"""Ending a run on a signal."""
 
 import contextlib
 import math
@@ -8,12 +8,8 @@ import time
 from collections.abc import Iterator
 from typing import Any
 
-import torch
-
 from ..network import Network
 from ..network.summaries import Summary
-from ..runs.logs import Metrics
-from .job import Job
 
 _POLL_SECONDS = 0.5
 
@@ -44,8 +40,8 @@ class StopRequest:
                 signal.signal(kind, handler)
 
     def is_due(self, step: int) -> bool:
-        transport = self._network.links.transport
-        if not transport.peers or transport.is_elastic:  # a site leaves, and the others go on
+        ranks = self._network.ranks
+        if len(ranks.members) == 1 or ranks.is_elastic:  # a site leaves, and the others go on
             return self._signals > 0
         if step < self._next_poll:
             return False
@@ -62,27 +58,3 @@ class StopRequest:
         self._signals += 1
         if kind == signal.SIGINT and self._signals > 2:
             raise KeyboardInterrupt
-
-
-class Tolerance:
-    """Met by the error where the solution is known.
-
-    Elsewhere, the agents' disagreement and their movement since the last logged step must both be
-    that small, relative to the parameters.
-    """
-
-    def __init__(self, job: Job) -> None:
-        self._job, self._limit = job, job.config.train.tolerance
-        self._before = job.rows() if self._limit else torch.zeros(0)
-
-    def is_met(self, metrics: Metrics) -> bool:
-        if self._limit is None:
-            return False
-        if (error := metrics.get("error")) is not None:
-            return error <= self._limit
-        before, self._before = self._before, self._job.rows()
-        squares = ((self._before - before).square().sum(), self._before.square().sum())
-        moved, size = (
-            math.sqrt(s / self._job.network.size) for s in self._job.task.pooled(*squares)
-        )
-        return max(moved, metrics["consensus_error"] or 0) <= self._limit * size

@@ -42,8 +42,8 @@ def summarize(job: Job, progress: dict[str, Any], resumed: int) -> tuple[nn.Modu
     is_past_its_best = best and best["step"] < job.step  # more steps would not help
     done = progress["converged"] or is_past_its_best
     summary["not_converged"] = None if done else _shortfall(job, last)
-    if job.network.presence:
-        summary["missing"] = job.absent
+    for feature in job.features:
+        summary |= feature.summary()
     return model, summary | {"sites": job.task.site_scores(model)}
 
 

@@ -12,9 +12,9 @@ from ..config.kinds.schedules import lr_of
 from ..errors import InputError
 from ..network.summaries import Summary
 from ..optim import DecentralizedOptimizer, auto_lr
-from ..optim.steps import auto_momentum, step_limit
+from ..optim.tuning.steps import auto_momentum, step_limit
 from ..topology.varying import union_of
-from .task import Task
+from .tasks.task import Task
 
 USUAL_LR = 0.02
 _USUAL_MOMENTUM = 0.9
@@ -80,7 +80,7 @@ class Tuner:
     def _with_best_momentum(self, lr: float | None) -> Tuning:
         """Nesterov's where its rule applies, and elsewhere the usual one."""
         task, traits = self._task, self._method.traits
-        is_steady = task.has_exact_gradient and task.network.presence is None
+        is_steady = task.has_exact_gradient and task.network.membership is None
         if lr is None and is_steady:
             columns = self._column_steps()
             lipschitz = float(self._curvatures("optimizer.lr", columns).max())

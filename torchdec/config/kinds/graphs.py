@@ -14,8 +14,8 @@ from ...data.loaded import seed_everything
 from ...errors import InputError
 from ...topology import Topology, TopologySequence
 from ...topology.arcs import check_size
-from ...topology.lopsided import Balancing
 from ...topology.varying import AnyTopology
+from ...topology.weight_choice import Balancing
 from ..sections import Choice
 
 Probability = Annotated[float, Field(ge=0, lt=1)]

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 from pydantic import Field
 
 from ...errors import InputError
-from ...optim import steps as rules
+from ...optim.tuning import steps as rules
 
 _SYMBOLS = ("L", "mu", "limit", "lambda_min")
 _OPERATORS: dict[type, Callable[..., float]] = {

@@ -19,9 +19,9 @@ from ..options import Source, Tables, for_rules
 from ..own_files import own_paths, rounded_up
 from ..partitions import hold_out, partition, rows_by_owner
 from . import schema as schemas
-from . import sparse, suspects
-from .arrays import label_table
+from . import sparse, suspect_columns
 from .categories import Agreement, Everyone, rows_with_known_labels
+from .formats.npz import label_table
 from .reading import Files, complete_rows, read_tables, select, training_files
 from .schema import Schema
 from .table import Table, check_dense, check_width
@@ -83,7 +83,7 @@ def _load(files: Files, options: Tables, network: Network, request: Request) -> 
         _keep_known_labels(files, count, classes or [])
     schema, written = agreement.schema(classes), agreement.spellings(classes or [])
     if private or network.rank == 0:
-        suspects.warn_of_columns(tables[0], schema.classes, set(schema.categories))
+        suspect_columns.warn_of_columns(tables[0], schema.classes, set(schema.categories))
     with network.ranks.together(Cause.DATA):
         y = [schema.targets(table) for table in tables]
         train, test = _split(y, count, owners, options, network, request.seed)
@@ -172,7 +172,7 @@ def _keep_known_labels(files: Files, count: int, classes: list[str]) -> None:
         if k < count:
             rows = rows_with_known_labels(table, classes)
         else:
-            files.tables[k], rows = suspects.match_labels(table, set(classes))
+            files.tables[k], rows = suspect_columns.match_labels(table, set(classes))
         files.keep(k, rows)
 
 

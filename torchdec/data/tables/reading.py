@@ -8,14 +8,14 @@ import numpy as np
 
 from ...errors import InputError
 from ...files.cells import to_number
-from ...files.kinds import refuse_foreign
+from ...files.foreign_formats import refuse_foreign
 from ...files.text import decode, read_bytes
 from ...network import Network
 from ...network.summaries import Cause, Summary
 from ..loaded import Request
 from ..options import Tables
-from . import arff, arrays, delimited, leaf, libsvm, parquet, workbook
 from .alignment import aligned
+from .formats import arff, delimited, leaf, libsvm, npz, parquet, workbook
 from .table import MAX_COLUMNS, Sparse, Table, check_dense, check_width, name_key
 from .threshold import split_target
 
@@ -106,7 +106,7 @@ def training_files(count: int, options: Tables) -> int:
 def read_file(path: Path, options: Tables, needs_target: bool = True) -> Table | Sparse:
     data, least_width = read_bytes(path), 1 + needs_target
     if data.startswith(b"PK\x03\x04") and b".npy" in data[:200]:
-        return arrays.parse_npz(data, path, options, needs_target)
+        return npz.parse_npz(data, path, options, needs_target)
     if data.startswith(b"PK\x03\x04") and b"xl/workbook.xml" in data:
         return workbook.parse(data, path, options, least_width)
     if data.startswith(b"PAR1\x15"):

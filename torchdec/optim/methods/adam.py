@@ -13,15 +13,15 @@ from ..._checks import number_in
 from ...errors import InputError
 from ...network import Network
 from ...prox.base import is_entrywise
-from ..analysis import Analysis
 from ..base import DecentralizedOptimizer
-from ..census import Census
-from ..relay import Relay
-from ..repair import Survivors
-from ..rows import Group, Rows
+from ..mixing.matrix_link import MatrixLink
+from ..mixing.neighbours import Neighbours
+from ..mixing.tree_sum import TreeSum
 from ..signatures import Options
-from ..suitability import Traits
-from ..wire import Wire
+from ..state.repair import PresentAgents
+from ..state.rows import Group, Rows
+from ..tuning.analysis import Analysis
+from ..tuning.suitability import Traits
 
 
 class _Piece(NamedTuple):
@@ -35,8 +35,8 @@ class _Piece(NamedTuple):
 
 @dataclass
 class _Scratch:
-    relay: Relay
-    census: Census
+    relay: MatrixLink
+    census: TreeSum
     divisor: Tensor
     spare: Tensor
     agents: int
@@ -117,13 +117,13 @@ class Adam(DecentralizedOptimizer[_Scratch]):
             "_fading": 1 - min(0.05, gap / 4),
         }
 
-    def make_scratch(self, rows: Rows, wire: Wire) -> _Scratch:
+    def make_scratch(self, rows: Rows, wire: Neighbours) -> _Scratch:
         graph = wire.graph.with_balance()
         weights = wire.weights(self._mixing * graph.values[wire.incoming])
         census = wire.census("squares_tally", "mean_tally")
         return _Scratch(wire.relay(weights), census, rows.new(), rows.new(), wire.agents)
 
-    def repair(self, rows: Rows, survivors: Survivors) -> None:
+    def repair(self, rows: Rows, survivors: PresentAgents) -> None:
         survivors.centre(rows.state("correction"))
         rows.state("common_divisor").copy_(survivors.mean(rows.state("common_divisor")))
         squares, means = self.scratch.census.tallies  # the census under way is lost
@@ -138,11 +138,11 @@ class Adam(DecentralizedOptimizer[_Scratch]):
             self._step_alone(rows, piece, piece.of(gradient), piece.of(z))
         census.send()
         gain = self._gain(rows)
-        for part, pull in relay.pulls(z, plus=e):
-            part(z).add_(pull, alpha=relay.gains.mixing)
-            pull = pull if gain is None else pull.mul_(part(gain))
-            rate = 1.0 if gain is not None else _rate(rows.spans[0].group)
-            part(c).addcmul_(pull, part(common), value=self.theta * relay.gains.correction * rate)
+        pull = relay.pull(z, plus=e)
+        z.add_(pull, alpha=relay.gains.mixing)
+        pull = pull if gain is None else pull.mul_(gain)
+        rate = 1.0 if gain is not None else _rate(rows.spans[0].group)
+        c.addcmul_(pull, common, value=self.theta * relay.gains.correction * rate)
         if census.receive(lambda: self._conclude(rows)):
             common.copy_(census.tallies[0])
         if e is not None:

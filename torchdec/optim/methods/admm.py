@@ -9,16 +9,16 @@ from torch.optim.optimizer import ParamsT
 
 from ..._checks import number_in
 from ...network import Network
-from ..analysis import Analysis
 from ..base import DecentralizedOptimizer
-from ..links import Link
-from ..rows import Rows
+from ..mixing.neighbours import Neighbours
+from ..mixing.state_links import StateLink
 from ..signatures import Options
-from ..suitability import Traits
-from ..wire import Wire
+from ..state.rows import Rows
+from ..tuning.analysis import Analysis
+from ..tuning.suitability import Traits
 
 
-class ADMM(DecentralizedOptimizer[tuple[Link, Tensor, np.ndarray]]):
+class ADMM(DecentralizedOptimizer[tuple[StateLink, Tensor, np.ndarray]]):
     """Decentralized ADMM on an undirected graph, whose weights play no part.
 
     With `pull_i = penalty · Σ_{j~i} (x_j − x_i)` and `D_i = 2 · penalty · degree_i + 1`:
@@ -54,7 +54,7 @@ class ADMM(DecentralizedOptimizer[tuple[Link, Tensor, np.ndarray]]):
     def shared_options(self) -> dict[str, Any]:
         return {"penalty": self._penalty, "linearized": self._linearized}
 
-    def make_scratch(self, rows: Rows, wire: Wire) -> tuple[Link, Tensor, np.ndarray]:
+    def make_scratch(self, rows: Rows, wire: Neighbours) -> tuple[StateLink, Tensor, np.ndarray]:
         penalties = np.full(len(wire.graph.senders[wire.incoming]), self._penalty)
         divisor = 2 * wire.sum_in(penalties) + (self._linearized or self.network.size == 1)
         return wire.link("x", ahead=True), wire.weights(penalties), 1 / divisor

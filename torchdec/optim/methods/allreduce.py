@@ -6,15 +6,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..analysis import Analysis
 from ..base import DecentralizedOptimizer
-from ..momentum import Loop
-from ..rows import Rows
-from ..suitability import Traits
-from ..wire import Wire
+from ..mixing.neighbours import Neighbours
+from ..state.rows import Rows
+from ..tuning.analysis import Analysis
+from ..tuning.momentum import Loop
+from ..tuning.suitability import Traits
 
 
-class AllReduce(DecentralizedOptimizer[Wire]):
+class AllReduce(DecentralizedOptimizer[Neighbours]):
     """Proximal gradient descent on the mean of all agents' gradients. It ignores the graph.
 
         z = mean(x − α g + e) − e       x⁺ = prox(z, α)       e⁺ = x⁺ − z
@@ -28,7 +28,7 @@ class AllReduce(DecentralizedOptimizer[Wire]):
     traits = Traits(weights="any")
     scaled_with_lr = ("prox_shift",)
 
-    def make_scratch(self, rows: Rows, wire: Wire) -> Wire:
+    def make_scratch(self, rows: Rows, wire: Neighbours) -> Neighbours:
         return wire
 
     def pool_gradient(self, gradient: Tensor) -> bool:

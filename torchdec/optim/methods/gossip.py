@@ -8,15 +8,15 @@ from torch.optim.optimizer import ParamsT
 
 from ..._checks import number_in
 from ...network import Network
-from ..analysis import Analysis
 from ..base import DecentralizedOptimizer
-from ..links import Link, PushSum
-from ..relay import Relay
-from ..rows import Rows, Scale
-from ..running_sums import RunningSums
+from ..mixing.matrix_link import MatrixLink
+from ..mixing.neighbours import Neighbours
+from ..mixing.running_sums import RunningSums
+from ..mixing.state_links import PushSum, StateLink
 from ..signatures import Options
-from ..suitability import Traits
-from ..wire import Wire
+from ..state.rows import Rows, Scale
+from ..tuning.analysis import Analysis
+from ..tuning.suitability import Traits
 
 
 def cautious_limit(graph: Analysis, kind: str) -> float:
@@ -29,7 +29,7 @@ def cautious_limit(graph: Analysis, kind: str) -> float:
     return max(float(own.min()), modal / 4)
 
 
-class _Gossip(DecentralizedOptimizer[PushSum | RunningSums | Relay]):
+class _Gossip(DecentralizedOptimizer[PushSum | RunningSums | MatrixLink], abstract=True):
     def __init__(
         self,
         params: ParamsT,
@@ -45,7 +45,7 @@ class _Gossip(DecentralizedOptimizer[PushSum | RunningSums | Relay]):
     def shared_options(self) -> dict[str, Any]:
         return {"adapt_first": self._adapt_first}
 
-    def make_scratch(self, rows: Rows, wire: Wire) -> PushSum | RunningSums | Relay:
+    def make_scratch(self, rows: Rows, wire: Neighbours) -> PushSum | RunningSums | MatrixLink:
         return wire.relay() if wire.compressed else wire.push_sum(ahead=not self._adapt_first)
 
     def update(self, rows: Rows, gradient: Tensor) -> None:
@@ -60,7 +60,7 @@ class _Gossip(DecentralizedOptimizer[PushSum | RunningSums | Relay]):
 
     def _descend(self, rows: Rows, gradient: Tensor) -> Tensor:
         link = self.scratch
-        if isinstance(link, Relay):
+        if isinstance(link, MatrixLink):
             return rows.descend(rows.read(), gradient)
         if (share := link.restraint()) is not None:
             # What is held back is applied later, so that no agent counts less.
@@ -71,8 +71,8 @@ class _Gossip(DecentralizedOptimizer[PushSum | RunningSums | Relay]):
 
     def _pull(self, rows: Rows) -> tuple[Tensor, Scale]:
         link = self.scratch
-        if isinstance(link, Relay):
-            ((_, pull),) = link.pulls(rows.state("x") if self._adapt_first else rows.read())
+        if isinstance(link, MatrixLink):
+            pull = link.pull(rows.state("x") if self._adapt_first else rows.read())
             return pull.mul_(link.gains.mixing), None
         link.receive()
         return link.pull(), link.scale
@@ -120,7 +120,7 @@ class SubgradientPush(_Gossip):
     )
 
 
-class RowStochasticDGD(DecentralizedOptimizer[Link]):
+class RowStochasticDGD(DecentralizedOptimizer[StateLink]):
     """`DGD` with row-stochastic weights: a baseline that shows why directed graphs need more.
 
     It minimizes `Σ π_i f_i`, where π is the weights' left eigenvector, and not `Σ f_i`.
@@ -128,7 +128,7 @@ class RowStochasticDGD(DecentralizedOptimizer[Link]):
 
     traits = Traits(weights="any")
 
-    def make_scratch(self, rows: Rows, wire: Wire) -> Link:
+    def make_scratch(self, rows: Rows, wire: Neighbours) -> StateLink:
         return wire.link("x", ahead=True)
 
     def update(self, rows: Rows, gradient: Tensor) -> None:
@@ -142,7 +142,7 @@ class RowStochasticDGD(DecentralizedOptimizer[Link]):
         return 2 * cautious_limit(graph, "row")
 
 
-class WeightBalancing(DecentralizedOptimizer[tuple[Wire, Link, np.ndarray]]):
+class WeightBalancing(DecentralizedOptimizer[tuple[Neighbours, StateLink, np.ndarray]]):
     """Subgradient descent with weights w that learn to balance a directed graph.
 
         x⁺_i = prox((1 − d_i w_i) x_i + Σ_{j→i} w_j x_j − α g_i,  α)
@@ -155,7 +155,9 @@ class WeightBalancing(DecentralizedOptimizer[tuple[Wire, Link, np.ndarray]]):
 
     traits = Traits(weights="any")
 
-    def make_scratch(self, rows: Rows, wire: Wire) -> tuple[Wire, Link, np.ndarray]:
+    def make_scratch(
+        self, rows: Rows, wire: Neighbours
+    ) -> tuple[Neighbours, StateLink, np.ndarray]:
         senders = wire.graph.senders
         degree = np.bincount(senders, minlength=self.network.size)
         if "weight" not in wire.numbers:

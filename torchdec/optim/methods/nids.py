@@ -5,17 +5,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..analysis import Analysis
 from ..base import DecentralizedOptimizer
-from ..momentum import Loop
-from ..relay import Relay
-from ..repair import Survivors
-from ..rows import Rows
-from ..suitability import Traits
-from ..wire import Wire
+from ..mixing.matrix_link import MatrixLink
+from ..mixing.neighbours import Neighbours
+from ..state.repair import PresentAgents
+from ..state.rows import Rows
+from ..tuning.analysis import Analysis
+from ..tuning.momentum import Loop
+from ..tuning.suitability import Traits
 
 
-class NIDS(DecentralizedOptimizer[tuple[Wire, Relay]]):
+class NIDS(DecentralizedOptimizer[tuple[Neighbours, MatrixLink]]):
     """NIDS, for undirected graphs. It is stable for `lr < 2 / L`, whatever the graph.
 
         m = x − α g + y + e         y⁺ = y + ½ pull(m)
@@ -38,10 +38,10 @@ class NIDS(DecentralizedOptimizer[tuple[Wire, Relay]]):
     )
     scaled_with_lr = ("correction", "prox_shift")
 
-    def make_scratch(self, rows: Rows, wire: Wire) -> tuple[Wire, Relay]:
+    def make_scratch(self, rows: Rows, wire: Neighbours) -> tuple[Neighbours, MatrixLink]:
         return wire, wire.relay()
 
-    def repair(self, rows: Rows, survivors: Survivors) -> None:
+    def repair(self, rows: Rows, survivors: PresentAgents) -> None:
         survivors.centre(rows.state("correction"), self.scratch[0].numbers.get("step_share"))
 
     def update(self, rows: Rows, gradient: Tensor) -> None:
@@ -49,9 +49,10 @@ class NIDS(DecentralizedOptimizer[tuple[Wire, Relay]]):
         y, share = rows.state("correction"), wire.numbers.get("step_share")
         e = rows.state("prox_shift") if rows.has_prox else None
         z = rows.descend(rows.read_plus(y), gradient, share)
-        for part, pull in relay.pulls(z, plus=e) if wire.due else ():
-            rows.add(part(z), pull, share, relay.gains.mixing / 2)
-            rows.add(part(y), pull, share, relay.gains.correction / 2 / wire.local_steps)
+        if wire.due:
+            pull = relay.pull(z, plus=e)
+            rows.add(z, pull, share, relay.gains.mixing / 2)
+            rows.add(y, pull, share, relay.gains.correction / 2 / wire.local_steps)
         if e is not None:
             e.copy_(z)
         rows.commit(share)

@@ -10,11 +10,11 @@ from torch.optim.optimizer import ParamsT
 from ..._checks import number_in, whole_number
 from ...errors import InputError
 from ...network import Network
-from ..analysis import Analysis
 from ..base import DecentralizedOptimizer
-from ..rows import Group, Rows
 from ..signatures import Options
-from ..suitability import Traits
+from ..state.rows import Group, Rows
+from ..tuning.analysis import Analysis
+from ..tuning.suitability import Traits
 
 
 class OPAPC(DecentralizedOptimizer):

@@ -7,13 +7,13 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from ...network import Network
-from ..analysis import Analysis
 from ..base import DecentralizedOptimizer
-from ..links import Link
-from ..rows import Rows
+from ..mixing.neighbours import Neighbours
+from ..mixing.state_links import StateLink
 from ..signatures import Options
-from ..suitability import Traits
-from ..wire import Wire
+from ..state.rows import Rows
+from ..tuning.analysis import Analysis
+from ..tuning.suitability import Traits
 from .gossip import cautious_limit
 from .tracking import tracking_modes
 
@@ -26,7 +26,7 @@ def epsilon_limit(graph: Analysis) -> float:
     return graph.recursion_limit(lambda e: [[row, e * eye], [eye - row, column - e * eye]])
 
 
-class DDSD(DecentralizedOptimizer[Link]):
+class DDSD(DecentralizedOptimizer[StateLink]):
     """D-DSD, with row-stochastic weights A and column-stochastic ones B. Let the step diminish.
 
         x⁺ = prox(A x + ε y − α g,  α)        y⁺ = x − A x + B y − ε y
@@ -56,7 +56,7 @@ class DDSD(DecentralizedOptimizer[Link]):
     def settings_for(self, graph: Analysis) -> dict[str, Any]:
         return {"epsilon": graph.setting("epsilon", self._given_epsilon, epsilon_limit(graph), 2)}
 
-    def make_scratch(self, rows: Rows, wire: Wire) -> Link:
+    def make_scratch(self, rows: Rows, wire: Neighbours) -> StateLink:
         return wire.link("x", "surplus", ahead=True)
 
     def shared_options(self) -> dict[str, Any]:

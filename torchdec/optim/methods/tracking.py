@@ -5,15 +5,15 @@ from typing import Any
 import scipy.sparse as sp
 from torch import Tensor
 
-from ..analysis import Analysis
 from ..base import DecentralizedOptimizer
-from ..links import Link, PushSum
-from ..momentum import Loop
-from ..repair import Survivors
-from ..rows import Rows
-from ..running_sums import RunningSums
-from ..suitability import Traits
-from ..wire import Wire
+from ..mixing.neighbours import Neighbours
+from ..mixing.running_sums import RunningSums
+from ..mixing.state_links import PushSum, StateLink
+from ..state.repair import PresentAgents
+from ..state.rows import Rows
+from ..tuning.analysis import Analysis
+from ..tuning.momentum import Loop
+from ..tuning.suitability import Traits
 
 
 def _track(rows: Rows, mixed: Tensor, gradient: Tensor) -> Tensor:
@@ -53,10 +53,10 @@ class ADDOPT(DecentralizedOptimizer[PushSum | RunningSums]):
         elastic=True,
     )
 
-    def make_scratch(self, rows: Rows, wire: Wire) -> PushSum | RunningSums:
+    def make_scratch(self, rows: Rows, wire: Neighbours) -> PushSum | RunningSums:
         return wire.push_sum("tracker", ahead=True)
 
-    def repair(self, rows: Rows, survivors: Survivors) -> None:
+    def repair(self, rows: Rows, survivors: PresentAgents) -> None:
         _restart(rows)
 
     def update(self, rows: Rows, gradient: Tensor) -> None:
@@ -95,7 +95,7 @@ class DIGing(ADDOPT):
     traits = Traits(weights="doubly_stochastic", changing_graphs=True, prox="common", elastic=True)
 
 
-class PushPull(DecentralizedOptimizer[Link]):
+class PushPull(DecentralizedOptimizer[StateLink]):
     """Push-Pull, with row-stochastic weights R for x and column-stochastic ones C for s.
 
         s = C s_old + g − g_old        x⁺ = R (x − α s)
@@ -105,10 +105,10 @@ class PushPull(DecentralizedOptimizer[Link]):
 
     traits = Traits(weights="any", changing_graphs=True, prox="none", elastic=True)
 
-    def make_scratch(self, rows: Rows, wire: Wire) -> Link:
+    def make_scratch(self, rows: Rows, wire: Neighbours) -> StateLink:
         return wire.link("x", "tracker")
 
-    def repair(self, rows: Rows, survivors: Survivors) -> None:
+    def repair(self, rows: Rows, survivors: PresentAgents) -> None:
         _restart(rows)
 
     def update(self, rows: Rows, gradient: Tensor) -> None:

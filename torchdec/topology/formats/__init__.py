@@ -6,7 +6,7 @@ from pathlib import Path
 
 from ..._checks import choose
 from ...errors import InputError
-from ...files.kinds import refuse_foreign
+from ...files.foreign_formats import refuse_foreign
 from ...files.text import decode, read_bytes, warn_of_twins
 from ..graph import Topology
 from . import delimited, dot, matrices, structured

@@ -11,8 +11,8 @@ from ...config import Config
 from ...config.checking import resolved
 from ...network.summaries import Summary
 from ...runs.logs import Metrics
-from .central import Pooled, as_matrix, is_convex
-from .linear import LinearFit
+from .central_solver import Pooled, as_matrix, is_convex
+from .linear_fit import LinearFit
 
 _MOST_SOLVED, _MOST_COMPARED = 300, 1500  # parameters of a model that gets a central solution
 _CLOSE = 1e-4  # the objective's relative gap, or else the share of the gradient that is left
@@ -36,7 +36,7 @@ class Optimality:
         if asked is None and config.compare and config.compare.y in ("objective_gap", "distance"):
             asked = True
         self.solves = (is_usual if asked is None else asked) and affordable
-        self.solves &= is_convex(fit.prox_of(0)) and fit.network.presence is None
+        self.solves &= is_convex(fit.prox_of(0)) and fit.network.membership is None
         parts = [config.data, config.model, config.loss, config.prox, config.seed, config.dtype]
         self._problem = repr([resolved(parts), fit.decay.tolist(), fit.network.size])
         self._fit, self._solutions = fit, {} if solutions is None else solutions

@@ -1,0 +1,1 @@
+"""A reader per table format. Each gives a `Table`, and `reading.py` chooses among them."""

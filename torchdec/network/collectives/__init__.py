@@ -1,0 +1,1 @@
+"""Operations among all ranks, for set-up, logging and saving. It imports `transport`."""

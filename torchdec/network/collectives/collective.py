@@ -1,0 +1,330 @@
+"""Operations among all ranks, for set-up, logging and the all-reduce baseline.
+
+They are made of point-to-point messages, so that a failure names its rank and keeps the timeout.
+All but the baseline's travel along a spanning tree of the graph's links.
+Each names the kind of `Summary` that it sends. Values travel as JSON or as raw tensors; nothing is
+unpickled.
+"""
+
+import contextlib
+import copy
+import json
+from collections.abc import Callable, Iterator, Sequence
+from datetime import timedelta
+from typing import Any
+
+import torch
+
+from ..._checks import listing
+from ...errors import CommunicationError, DivergenceError, InputError, TorchdecError, blamed
+from ...topology.varying import AnyTopology, fingerprint, union_of
+from ..multi_rank_agents import local
+from ..summaries import Cause, Summary
+from ..transport.endpoint import Transport
+from ..transport.messages import Exchange, message_tag
+from ..transport.process_group import (
+    DEFAULT_TIMEOUT,
+    LEAST_START_TIMEOUT,
+    find_group,
+    may_share_memory,
+    world_size,
+)
+from ..transport.shared_memory import SameMachine, machine_identity
+from .spanning_tree import SpanningTree
+
+_FIRST_BYTES = 1016  # bytes this few take one message
+
+
+class Collective:
+    """All ranks of a network. Each must make the same calls in the same order."""
+
+    def __init__(self, transport: Transport) -> None:
+        self._transport = transport
+        self._along: SpanningTree | None = None
+
+    def follow(self, topology: AnyTopology) -> None:
+        """Check that all ranks hold this graph, and keep to its links from now on."""
+        transport, facts = self._transport, {"the graph": fingerprint(topology)}
+        transport.nodes = union_of(topology).nodes
+        if transport.is_elastic or not transport.peers:
+            self.require_same(facts)
+            return
+        identity = (
+            machine_identity() if may_share_memory() and "cpu:gloo" in transport.backend else None
+        )
+        own = [Summary.SETTINGS.checked(facts), Summary.MACHINE.checked(identity)]
+        graphs, identities = map(list, zip(*self._through_the_store(own), strict=True))
+        self._compare(graphs)  # ranks that differ would build unlike trees
+        transport.same_machine = SameMachine(transport.rank, identities)
+        self._along = SpanningTree.along(topology, transport.placement)
+        transport.connect(self._along.neighbours)
+
+    def _through_the_store(self, value: Any) -> list[Any]:
+        transport = self._transport
+        store, serial = transport.group.get_group_store(), transport.next_serial()
+        keys = [f"torchdec/{serial}/{rank}" for rank in transport.present]
+        patience = max(transport.timeout, LEAST_START_TIMEOUT)
+        try:
+            store.set(keys[transport.rank], json.dumps(value))
+            store.wait(keys, timedelta(seconds=patience))
+            everyone = list(map(json.loads, store.multi_get(keys)))
+            # The store may be rank 0's, which must not fail and exit before all have read it.
+            if store.add(f"torchdec/{serial}/read", 1) == len(keys):
+                store.set(f"torchdec/{serial}/done", "")
+            if transport.members[transport.rank] == 0:
+                store.wait([f"torchdec/{serial}/done"], timedelta(seconds=patience))
+        except RuntimeError as error:
+            with contextlib.suppress(RuntimeError):
+                if absent := [r for r, key in enumerate(keys) if not store.check([key])]:
+                    raise CommunicationError(
+                        f"Stopped during set-up: {listing(map(transport.name, absent))} did not "
+                        f"build the Network within {patience:g} s. See its own output."
+                    ) from error
+            raise CommunicationError(
+                f"Stopped during set-up: the job's store is gone: {error}"
+            ) from error
+        return everyone
+
+    @property
+    def _tree(self) -> SpanningTree:
+        transport = self._transport
+        return self._along or SpanningTree.star(transport.present, transport.rank)
+
+    @property
+    def members(self) -> list[int]:
+        """The job's ranks, present or not, by their numbers in the default group."""
+        return self._transport.members
+
+    @property
+    def is_elastic(self) -> bool:
+        """Whether there are other ranks, and they may die and return."""
+        return self._transport.is_elastic
+
+    @property
+    def has_failed(self) -> bool:
+        return self._transport.failure is not None
+
+    def on_its_own(self) -> contextlib.AbstractContextManager[None]:
+        """A block in which a rank of an elastic job, which has its own folder, waits for nobody."""
+        return self._transport.alone() if self.is_elastic else contextlib.nullcontext()
+
+    def set_timeout(self, seconds: float) -> None:
+        self._transport.timeout = seconds
+
+    def announce_failure(self, error: Exception) -> None:
+        """Tell the other ranks that this one is about to stop. Only a divergence is spelled out."""
+        transport = self._transport
+        cause = error if isinstance(error, DivergenceError) else f"{Cause.OTHER.value}."
+        if transport.failure_reports:
+            transport.failure_reports.send(f"{transport.name(transport.rank)} failed: {cause}")
+
+    @property
+    def leads(self) -> bool:
+        """Whether this is the first of the ranks that are present."""
+        return self._transport.rank == self._transport.present[0]
+
+    @property
+    def _ranks(self) -> int:
+        return len(self._transport.present)
+
+    @property
+    def _place(self) -> int:
+        return self._transport.present.index(self._transport.rank)
+
+    def _recalled(self, compute: Callable[[], Any]) -> Any:
+        """The plain result of a collective, which an elastic set-up records or replays."""
+        transcript = self._transport.transcript
+        if transcript is None:
+            return compute()
+        if not self._transport.replays:
+            transcript.append(compute())
+            return copy.deepcopy(transcript[-1])
+        if not transcript:
+            raise InputError("This rank's set-up is not that of the job. Run the same code.")
+        return copy.deepcopy(transcript.pop(0))
+
+    def values(self, kind: Summary, value: Any) -> list[Any]:
+        """Every rank's JSON value, in rank order."""
+        data = json.dumps(kind.checked(value)).encode()
+        everyone = self._recalled(lambda: self._values(data))
+        everyone[self._place] = json.loads(data)  # a replay must show where this rank differs
+        return everyone
+
+    def _values(self, data: bytes) -> list[Any]:
+        if not self._transport.peers:
+            return [json.loads(data)]
+        tree, own = self._tree, b"[%d,%s]" % (self._transport.rank, data)
+        own = b",".join([own, *(self._receive_bytes(child) for child in tree.children)])
+        if tree.parent is not None:
+            self._send_bytes([tree.parent], own)
+            own = self._receive_bytes(tree.parent)
+        self._send_bytes(tree.children, own)
+        return [value for _, value in sorted(json.loads(b"[%s]" % own), key=lambda pair: pair[0])]
+
+    def _send_bytes(self, peers: list[int], data: bytes) -> None:
+        head = len(data).to_bytes(8, "little") + data[:_FIRST_BYTES].ljust(_FIRST_BYTES)
+        for part in filter(None, (head, data[_FIRST_BYTES:])):
+            message = torch.frombuffer(bytearray(part), dtype=torch.uint8)
+            self._move(message, message_tag("bytes", len(part)), to=peers)
+
+    def _receive_bytes(self, peer: int) -> bytes:
+        def receive(size: int) -> bytes:
+            message = torch.empty(size, dtype=torch.uint8, device="cpu")
+            self._move(message, message_tag("bytes", size), source=peer)
+            return message.numpy().tobytes()
+
+        head = receive(8 + _FIRST_BYTES)
+        size = int.from_bytes(head[:8], "little")
+        return head[8 : 8 + size] + (receive(size - _FIRST_BYTES) if size > _FIRST_BYTES else b"")
+
+    def _move(
+        self, tensor: torch.Tensor, tag: int, to: Sequence[int] = (), source: int | None = None
+    ) -> None:
+        receives = [] if source is None else [(source, tensor)]
+        Exchange(self._transport, [(peer, tensor) for peer in to], receives, tag).wait()
+
+    def _hand_down(self, flat: torch.Tensor, tree: SpanningTree) -> None:
+        tag = message_tag("down", flat.nbytes)
+        self._move(flat, tag, source=tree.parent)
+        self._move(flat, tag, to=tree.children)
+
+    def first(self, kind: Summary, value: Any) -> Any:
+        """Rank 0's value, for results that could differ between machines in the last digit."""
+        return self.values(kind, value if self.leads else None)[0]
+
+    def barrier(self) -> None:
+        self.values(Summary.SIGNALS, None)
+
+    def require_same(self, facts: dict[str, Any]) -> None:
+        """Raise on every rank unless all hold the same facts."""
+        self._compare(self.values(Summary.SETTINGS, facts))
+
+    def _compare(self, everyone: list[dict[str, Any]]) -> None:
+        for key in dict.fromkeys(key for held in everyone for key in held):
+            held = [json.dumps(facts.get(key, "absent"), sort_keys=True) for facts in everyone]
+            usual = max(held, key=held.count)
+            names = [f"rank {self._transport.members[r]}" for r in self._transport.present]
+            odd = [f"{names[r]} has {text[:300]}" for r, text in enumerate(held) if text != usual]
+            if odd:
+                raise InputError(
+                    f"The ranks disagree on {key}: {'; '.join(odd[:4])}, but "
+                    f"{names[held.index(usual)]} has {usual[:300]}. Run the same code and "
+                    "settings on every rank."
+                )
+
+    @contextlib.contextmanager
+    def together(self, cause: Cause) -> Iterator[None]:
+        """A barrier at the end of a block. If the block fails on one rank, all raise.
+
+        That rank raises its own error. The others learn only its name and `cause`, since an error
+        may quote a cell or a path. The block itself must not communicate.
+        """
+        own = None
+        try:
+            yield
+        except CommunicationError:
+            raise
+        except TorchdecError as error:
+            own = error
+        report = own and [list(Cause).index(cause), isinstance(own, InputError)]
+        reports = zip(self._transport.present, self.values(Summary.STOP, report), strict=True)
+        stopped = {rank: report for rank, report in reports if report}
+        if stopped:
+            raise self._stop_for(stopped, own)
+
+    def _stop_for(self, stopped: dict[int, Any], own: TorchdecError | None) -> TorchdecError:
+        if own is not None:
+            return own if len(stopped) == self._ranks else blamed(own, "this rank")
+        number, is_input = next(iter(stopped.values()))
+        names = listing(self._transport.name(rank) for rank in stopped)
+        text = f"{names} stopped: {list(Cause)[number].value}. Its own terminal has the details."
+        return blamed((InputError if is_input else TorchdecError)(text), "another rank")
+
+    def broadcast_(
+        self, kind: Summary, tensors: list[torch.Tensor], source: int | None = None
+    ) -> None:
+        """Overwrite `tensors`, of any layout and dtypes, with the first rank's or `source`'s."""
+        transport, tensors = self._transport, kind.checked(tensors)
+        others = [rank for rank in transport.present if rank != source]
+        tree = (
+            self._tree if source is None else SpanningTree.star([source, *others], transport.rank)
+        )
+        for tensor in map(local, tensors) if transport.peers and not transport.replays else []:
+            if tensor.numel():
+                flat = tensor.detach().clone(memory_format=torch.contiguous_format).view(-1)
+                self._hand_down(flat, tree)
+                tensor.detach().copy_(flat.view(tensor.shape))
+
+    def gather_bytes(self, kind: Summary, data: bytes) -> list[bytes]:
+        """Every rank's bytes on rank 0, and none on the others. They go there directly."""
+        kind.checked(None)
+        if self._transport.rank:
+            self._send_bytes([0], data)
+            return []
+        return [data, *map(self._receive_bytes, self._transport.peers)]
+
+    def rows(self, kind: Summary, own: torch.Tensor) -> torch.Tensor:
+        """All agents' rows, from each rank's own. Those of an absent rank are NaN, or 0."""
+        placement, absent = self._transport.placement, torch.nan if own.is_floating_point() else 0
+        everyone = own.new_zeros(int(placement.bounds[-1]), *own.shape[1:])
+        everyone[placement.local.start : placement.local.stop] = own
+        self.sum_(kind, everyone.view(-1).view(torch.uint8))  # bytes, so that no bit changes
+        for rank in set(range(len(self._transport.members))) - set(self._transport.present):
+            everyone[placement.block(rank)] = absent
+        return everyone
+
+    def _filled(self, tensor: torch.Tensor, fill: Callable[[], None]) -> torch.Tensor:
+        if self._transport.transcript is None:
+            fill()
+            return tensor
+        values = self._recalled(lambda: fill() or tensor.tolist())  # type: ignore[func-returns-value]
+        return tensor.copy_(torch.tensor(values, dtype=tensor.dtype).view(tensor.shape))
+
+    def sum_(self, kind: Summary, total: torch.Tensor) -> torch.Tensor:
+        """Sum a contiguous tensor over the ranks, in place, with the same bits on all of them."""
+        if not (kind.checked(total).numel() and self._transport.peers):
+            return total
+        return self._filled(total, lambda: self._add_up(total.view(-1)))
+
+    def _add_up(self, flat: torch.Tensor) -> None:
+        tree, tag = self._tree, message_tag("up", flat.numel(), flat.dtype)
+        for child in tree.children:
+            self._move(part := torch.empty_like(flat), tag, source=child)
+            flat += part
+        self._move(flat, tag, to=[] if tree.parent is None else [tree.parent])
+        self._hand_down(flat, tree)
+
+    def all_reduce_(self, total: torch.Tensor) -> torch.Tensor:
+        """`sum_` between all pairs of ranks, whatever the graph, for the baseline's steps.
+
+        Each rank adds up one slice and hands it out, which moves the bytes of a ring all-reduce.
+        """
+        if self._transport.peers:
+            self._add_slices(total)
+        return total
+
+    def _add_slices(self, total: torch.Tensor) -> None:
+        transport, slices = self._transport, total.view(-1).tensor_split(self._ranks)
+        own = slices[self._place]
+        parts = own.new_empty(len(transport.peers), len(own))
+        pairs = zip(transport.present, slices, strict=True)
+        sends = [(peer, part) for peer, part in pairs if peer != transport.rank and len(part)]
+        receives = list(zip(transport.peers, parts, strict=True)) if len(own) else []
+        tag = message_tag("sum", total.numel(), total.dtype)
+        Exchange(transport, sends, receives, tag).wait()
+        own += parts.sum(0)
+        self._share(slices, tag + 1)
+
+    def _share(self, blocks: tuple[torch.Tensor, ...], tag: int) -> None:
+        """Fill every block with the one of the rank that owns it."""
+        transport, own = self._transport, blocks[self._place]
+        sends = [(peer, own) for peer in transport.peers if own.numel()]
+        pairs = zip(transport.present, blocks, strict=True)
+        receives = [(peer, b) for peer, b in pairs if peer != transport.rank and b.numel()]
+        Exchange(transport, sends, receives, tag).wait()
+
+
+def world() -> Collective:
+    """Among all processes of the job, for what comes before any network."""
+    group = find_group(None, DEFAULT_TIMEOUT)
+    return Collective(Transport(group, world_size(group), DEFAULT_TIMEOUT))

@@ -1,0 +1,140 @@
+"""Weighted differences of the rows that a round has carried."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from .round_buffers import RoundBuffers, Traffic
+from .route import Route
+from .router import Router
+
+_CUDA_MATMUL: Any = torch.backends.cuda.matmul
+_CPU_MATMUL: Any = torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
+
+
+class _Views(NamedTuple):
+    inbox: torch.Tensor | None
+    tables: list[torch.Tensor]  # one for each part
+    own: torch.Tensor | None  # the local rows after the first, if there are any
+    remote: torch.Tensor | None
+
+
+class Channel:
+    """Exchanges `parts` matrices shaped like `like`, and forms weighted differences of their rows.
+
+    If `weighted`, each row also carries one float64 number, such as a push-sum weight.
+    """
+
+    def __init__(
+        self,
+        router: Router,
+        like: torch.Tensor,
+        traffic: Traffic,
+        parts: int = 1,
+        weighted: bool = False,
+        once: bool = False,
+    ) -> None:
+        count, self._width = like.shape
+        self._payload = width = parts * self._width
+        self._slot = 8 // like.element_size()
+        if weighted:
+            width += -width % self._slot + self._slot
+        self._buffers = RoundBuffers(
+            router, like.new_empty(()).expand(count, width), traffic, count - 1, once
+        )
+        outbox = self._buffers.outbox
+        self.parts = [self._part(outbox, part) for part in range(parts)]
+        self._pulls = [like.new_empty(like.shape) for _ in range(parts)]
+        self._first, self._others = outbox[:1, : self._payload], outbox[1:, : self._payload]
+        self._views = self._earlier = _Views(None, [], None, None)  # two inboxes take turns
+
+    @property
+    def route(self) -> Route:
+        return self._buffers.route
+
+    @property
+    def in_flight(self) -> bool:
+        return self._buffers.in_flight
+
+    def send(self, round_: int, weights: np.ndarray | None = None) -> None:
+        if weights is not None:
+            self._weights_of(self._buffers.outbox).copy_(torch.from_numpy(weights))
+        self._buffers.send(round_)
+
+    def receive(self) -> None:
+        self._halo = self._buffers.receive()
+        inbox = self._buffers.inbox
+        if inbox is not self._views.inbox:
+            self._views, self._earlier = self._earlier, self._views
+        if inbox is not self._views.inbox:
+            self._views = self._views_of(inbox)
+        if self._views.own is not None:
+            torch.sub(self._others, self._first, out=self._views.own)
+        if self._views.remote is not None:
+            self._views.remote.sub_(self._first)
+
+    def halo_weights(self) -> np.ndarray:
+        return np.array(self._weights_of(self._halo).tolist() if len(self._halo) else [])
+
+    def pull(
+        self,
+        weights: str | torch.Tensor = "column",
+        part: int = 0,
+        plus: torch.Tensor | None = None,
+    ) -> torch.Tensor:
+        """`plus + Σ_j weights_ij (r_j − r_i)` of the rows as sent, in a buffer that is reused.
+
+        `weights` is "column", "row" or a `Route.matrix`. With `plus`, this must be the round's last
+        pull of that part, as it may work in the place of the rows received.
+        """
+        out = self._pulls[part]
+        matrix = self.route.named_matrix(weights, out) if isinstance(weights, str) else weights
+        return multiply(matrix, self._views.tables[part], out, plus)
+
+    def mix(self, part: int = 0) -> torch.Tensor:
+        """`Σ_j A_ij r_j` for the column-stochastic weights, in the buffer of `pull`."""
+        out = self.pull("column", part)
+        if self.route.mixing.balanced:
+            return out.add_(self.parts[part])
+        return out.addcmul_(self.parts[part], column_of(self.route.row_sums, out))
+
+    def _views_of(self, inbox: torch.Tensor) -> _Views:
+        tables = [self._part(inbox, part) for part in range(len(self.parts))]
+        own, remote = inbox[:, : self._payload].tensor_split([len(self._others)])
+        return _Views(inbox, tables, own if len(own) else None, remote if len(remote) else None)
+
+    def _part(self, rows: torch.Tensor, part: int) -> torch.Tensor:
+        return rows[:, part * self._width : (part + 1) * self._width]
+
+    def _weights_of(self, rows: torch.Tensor) -> torch.Tensor:
+        return rows[:, -self._slot :].view(torch.float64)[:, 0]
+
+
+def multiply(
+    matrix: torch.Tensor, table: torch.Tensor, out: torch.Tensor, plus: torch.Tensor | None = None
+) -> torch.Tensor:
+    if table.shape[0] != 1 or matrix.layout != torch.strided:
+        _product(matrix, table, out)
+        return out if plus is None else out.add_(plus)
+    if plus is None:  # BLAS is slow at an outer product
+        return torch.mul(matrix, table, out=out)
+    return torch.addcmul(plus, matrix, table, out=table if table.shape == out.shape else out)
+
+
+def _product(matrix: torch.Tensor, table: torch.Tensor, out: torch.Tensor) -> None:
+    """In full precision, whatever the script allows its own float32 products."""
+    backend = _CUDA_MATMUL if out.is_cuda else _CPU_MATMUL
+    if out.dtype != torch.float32 or (allowed := backend.fp32_precision) in ("none", "ieee"):
+        out.addmm_(matrix, table, beta=0)
+        return
+    backend.fp32_precision = "ieee"
+    try:
+        out.addmm_(matrix, table, beta=0)
+    finally:
+        backend.fp32_precision = allowed
+
+
+def column_of(values: np.ndarray, like: torch.Tensor) -> torch.Tensor:
+    """One number per agent, ready to broadcast against rows."""
+    return torch.from_numpy(values[:, None]).to(like)

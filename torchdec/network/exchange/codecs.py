@@ -1,0 +1,163 @@
+"""Compressors that pack each agent's row into bytes, and unpack them."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..._checks import number_in, whole_number
+from ..._random import uniform_rows
+from ...errors import InputError
+
+_BLOCK = 256
+
+
+class Gains(NamedTuple):
+    """How much of a compressed message can be trusted. The values are measured, not proven."""
+
+    reference: float  # the share of a difference that the running reference takes up
+    mixing: float  # of the pull, on the iterate
+    correction: float  # of the pull, on a correction term
+
+
+class Compression:
+    """A packed row has the same length in every round, and does not depend on the placement."""
+
+    def encode(self, rows: Tensor, agents: range, round_: int) -> Tensor:
+        raise NotImplementedError
+
+    def decode(self, packed: Tensor, width: int, dtype: torch.dtype, round_: int) -> Tensor:
+        raise NotImplementedError
+
+    def gains(self) -> Gains:
+        raise NotImplementedError
+
+    def usable(self, pull: Tensor, round_: int) -> Tensor:
+        return pull
+
+
+def _to_bytes(values: Tensor) -> Tensor:
+    return values.contiguous().view(torch.uint8)
+
+
+def _from_bytes(packed: Tensor, dtype: torch.dtype) -> Tensor:
+    return packed.reshape(-1).clone().view(dtype).view(len(packed), -1)  # the copy is aligned
+
+
+@dataclass(frozen=True)
+class Quantize(Compression):
+    """Unbiased stochastic rounding to `bits` bits (2 to 8), with a scale per 256 entries."""
+
+    bits: int = 4
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        whole_number("seed", self.seed, 0)
+        if whole_number("bits", self.bits, 2) > 8:
+            raise InputError(f"bits must be 2 to 8, but is {self.bits}.")
+
+    def encode(self, rows: Tensor, agents: range, round_: int) -> Tensor:
+        count, width = rows.shape
+        top = 2 ** (self.bits - 1) - 1
+        blocks = pad(rows, (0, -width % _BLOCK)).view(count, -1, _BLOCK)
+        scales = (blocks.abs().amax(2, keepdim=True) / top).float()
+        levels = (blocks / scales.clamp_min(torch.finfo(torch.float32).tiny)).flatten(1)[:, :width]
+        noise = torch.from_numpy(uniform_rows((self.seed, round_), agents, width))
+        codes = levels.add_(noise.to(rows.device)).add_(top).clamp_(0, 2 * top).to(torch.uint8)
+        return torch.cat([_to_bytes(scales[:, :, 0]), self._pack(codes)], dim=1)
+
+    def decode(self, packed: Tensor, width: int, dtype: torch.dtype, round_: int) -> Tensor:
+        blocks = math.ceil(width / _BLOCK)
+        scales = _from_bytes(packed[:, : 4 * blocks], torch.float32)
+        codes = self._unpack(packed[:, 4 * blocks :])
+        levels = pad(codes, (0, blocks * _BLOCK - codes.shape[1])).to(dtype)
+        levels = levels.sub_(2 ** (self.bits - 1) - 1).view(len(packed), blocks, _BLOCK)
+        return levels.mul_(scales[:, :, None]).flatten(1)[:, :width]
+
+    def _pack(self, codes: Tensor) -> Tensor:
+        """Cut a row into 8 runs, and lay the k-th codes of all runs end to end in `bits` bytes."""
+        runs = pad(codes, (0, -codes.shape[1] % 8)).view(len(codes), 8, -1)
+        packed = runs.new_zeros(len(codes), self.bits, runs.shape[2])
+        for run in range(8):
+            byte, shift = divmod(run * self.bits, 8)
+            packed[:, byte] |= runs[:, run] << shift
+            if shift + self.bits > 8:
+                packed[:, byte + 1] |= runs[:, run] >> (8 - shift)
+        return packed.flatten(1)
+
+    def _unpack(self, packed: Tensor) -> Tensor:
+        packed, runs = packed.unflatten(1, (self.bits, -1)), []
+        for run in range(8):
+            byte, shift = divmod(run * self.bits, 8)
+            runs.append(packed[:, byte] >> shift)
+            if shift + self.bits > 8:
+                runs[-1] |= packed[:, byte + 1] << (8 - shift)
+        return torch.cat(runs, dim=1) & (2**self.bits - 1)
+
+    def gains(self) -> Gains:
+        return {2: Gains(0.5, 0.3, 0.1), 3: Gains(1, 0.7, 0.5)}.get(self.bits, Gains(1, 1, 1))
+
+
+@dataclass(frozen=True)
+class _Sparsifier(Compression):
+    fraction: float = 0.1
+
+    def __post_init__(self) -> None:
+        number_in("fraction", self.fraction, 0, 1, "(]")
+
+    def _kept(self, width: int) -> int:
+        return math.ceil(self.fraction * width)
+
+
+@dataclass(frozen=True)
+class TopK(_Sparsifier):
+    """The `fraction` of the entries that are largest in size, with their 32-bit positions."""
+
+    def encode(self, rows: Tensor, agents: range, round_: int) -> Tensor:
+        places = rows.abs().topk(self._kept(rows.shape[1]), sorted=False).indices
+        return torch.cat([_to_bytes(places.int()), _to_bytes(rows.gather(1, places))], dim=1)
+
+    def decode(self, packed: Tensor, width: int, dtype: torch.dtype, round_: int) -> Tensor:
+        split = 4 * self._kept(width)
+        places, values = _from_bytes(packed[:, :split], torch.int32), packed[:, split:]
+        rows = packed.new_zeros(len(packed), width, dtype=dtype)
+        return rows.scatter_(1, places.long(), _from_bytes(values, dtype))
+
+    def gains(self) -> Gains:
+        return Gains(1, self.fraction, self.fraction**2)
+
+
+@dataclass(frozen=True)
+class RandomK(_Sparsifier):
+    """A random `fraction` of the entries. Their positions follow from `seed` and are not sent."""
+
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        whole_number("seed", self.seed, 0)
+
+    def _places(self, width: int, round_: int) -> Tensor:
+        rng = np.random.default_rng([self.seed, round_])
+        return torch.from_numpy(rng.choice(width, self._kept(width), replace=False))
+
+    def encode(self, rows: Tensor, agents: range, round_: int) -> Tensor:
+        return _to_bytes(rows[:, self._places(rows.shape[1], round_)])
+
+    def decode(self, packed: Tensor, width: int, dtype: torch.dtype, round_: int) -> Tensor:
+        rows = packed.new_zeros(len(packed), width, dtype=dtype)
+        rows[:, self._places(width, round_)] = _from_bytes(packed, dtype)
+        return rows
+
+    def gains(self) -> Gains:
+        return Gains(1, 1, self.fraction)
+
+    def usable(self, pull: Tensor, round_: int) -> Tensor:
+        """All agents refresh the same entries. The others may be stale for very long."""
+        places, fresh = self._places(pull.shape[1], round_), torch.zeros_like(pull)
+        fresh[:, places] = pull[:, places]
+        return fresh

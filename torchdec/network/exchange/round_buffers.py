@@ -1,0 +1,192 @@
+"""Buffers that carry one row per agent along the arcs, round after round."""
+
+import torch
+
+from ..transport.messages import Exchange, message_tag
+from ..transport.shared_memory import LEAST_SHARED_BYTES, SharedBuffer
+from .route import Route
+from .router import Router
+from .settings_check import STAMP_BYTES, SettingsCheck
+
+
+class Traffic:
+    """The bytes that have crossed the graph's arcs, wherever their ends are placed.
+
+    With a `settings_check`, rows between ranks also carry its stamp, which is not counted.
+    """
+
+    settings_check: SettingsCheck | None = None
+    rounds = 0  # that had to follow one another, since the optimizer was built
+
+    def __init__(self, total: int = 0) -> None:
+        self.total = total
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**vars(self), "settings_check": None}  # it holds connections
+
+
+class _Arrivals:
+    """Where one round's halo lands, after `spare` rows that the caller may use."""
+
+    def __init__(
+        self,
+        like: torch.Tensor,
+        width: int,
+        spare: int,
+        halo: int,
+        shared: SharedBuffer | None = None,
+    ) -> None:
+        self.shared, shape = shared, (spare + halo, like.shape[1])
+        self._rows = shared.data.view(like.dtype).view(shape) if shared else like.new_empty(shape)
+        self.inbox, self._spare = self._rows[:, :width], spare
+        self.halo = self.inbox[spare:]
+        self.route: Route | None = None
+        self.exchange: Exchange | None = None
+        self.tag = -1
+
+    def follow(self, route: Route, stamped: bool) -> None:
+        if route is not self.route:
+            self.route, halo = route, self._rows[self._spare :]
+            self.receives = [(rank, halo[rows]) for rank, rows in route.receives]
+            self.stamps = [_stamps_of(rows)[0] for _, rows in self.receives if stamped]
+
+
+class RoundBuffers:
+    """Sends `outbox` to the ranks that need its rows, in one message each, and receives theirs.
+
+    `outbox` is shaped like `like`, and must not change between `send` and `receive`. gloo sends
+    nothing until the receiver has said that it is ready, which would cost a second latency. So
+    unless the buffers are used just `once`, each round's receives are posted a round ahead.
+    """
+
+    route: Route
+    inbox: torch.Tensor
+
+    def __init__(
+        self,
+        router: Router,
+        like: torch.Tensor,
+        traffic: Traffic,
+        spare: int = 0,
+        once: bool = False,
+    ) -> None:
+        self._router, self._traffic, self._check = router, traffic, traffic.settings_check
+        self._width, self._spare = like.shape[1], spare
+        self._row_bytes = self._width * like.element_size()
+        stamped = -self._row_bytes % 8 + STAMP_BYTES if self._check else 0
+        self._rows = like.new_zeros(len(like), self._width + stamped // like.element_size())
+        self._own_stamps = _stamps_of(self._rows) if self._check else None
+        self.outbox = self._rows[:, : self._width]
+        transport = router.transport
+        self._serial = transport.next_serial()
+        self._tag = message_tag("round", self._width, like.dtype, self._serial)
+        self._posts_ahead = bool(transport.peers) and not once and transport.has_tags(like.device)
+        steady = self._posts_ahead and not router.changes and like.is_cpu
+        self._same_machine = transport.same_machine if steady else None
+        self._their_buffers: dict[tuple[int, int], SharedBuffer | None] = {}  # by rank and side
+        self._count = 0  # of the rounds that it has sent
+        self._arrivals: list[_Arrivals | None] = [None, None]
+        self._current: _Arrivals | None = None
+        self._planned: Route | None = None
+        has_all = len(transport.members) == 1  # then no round has a halo or a message
+        self._alone = _Arrivals(self._rows, self._width, spare, 0) if has_all else None
+
+    @property
+    def in_flight(self) -> bool:
+        return self._current is not None
+
+    def send(self, round_: int, following: int | None = None) -> None:
+        """`following` is the round of the next call, if not the next one."""
+        self.route = route = self._router.route(round_)
+        if self._alone:
+            self._current = self._alone
+            return
+        self._current = arrivals = self._expect(self._count, round_, route)
+        self._count += 1
+        if route is not self._planned:
+            self._plan(route)
+        if self._check and self._own_stamps is not None:
+            self._sent = self._check.stamp.tolist()
+            self._own_stamps.copy_(torch.from_numpy(self._check.stamp))
+        for rows, packed in self._packing:
+            torch.index_select(self._rows, 0, rows, out=packed)
+        sends = [(rank, self._deliver(rank, rows, arrivals.tag)) for rank, rows in self._sends]
+        if arrivals.exchange:
+            arrivals.exchange.complete(sends)
+        elif sends or arrivals.receives:
+            arrivals.exchange = Exchange(
+                self._router.transport, sends, arrivals.receives, arrivals.tag
+            )
+        if self._posts_ahead:
+            following = round_ + 1 if following is None else following
+            ahead = self._expect(self._count, following, self._router.route(following))
+            ahead.exchange = Exchange(
+                self._router.transport, [], ahead.receives, ahead.tag, early=True
+            )
+            if ahead.shared:
+                ahead.shared.open_for(ahead.tag, ahead.receives)
+
+    def receive(self) -> torch.Tensor:
+        """Wait for the round, and return the halo. It is the end of `inbox`."""
+        arrivals = self._current
+        assert arrivals is not None
+        if arrivals.exchange:
+            arrivals.exchange.wait()
+        self._current = arrivals.exchange = None
+        self._traffic.total += len(self.route.mixing.arcs) * self._row_bytes
+        if self._check:
+            self._check.hear(self._sent, [stamp.tolist() for stamp in arrivals.stamps])
+        self.inbox = arrivals.inbox
+        return arrivals.halo
+
+    def _expect(self, count: int, round_: int, route: Route) -> _Arrivals:
+        """A receive that was posted for another graph has another tag, and is never matched."""
+        tag = self._tag + (count + 7919 * round_ * self._router.changes) % 2**29
+        side = count % 2 if self._posts_ahead else 0
+        arrivals = self._arrivals[side]
+        stale = arrivals is not None and arrivals.exchange is not None and arrivals.tag != tag
+        if arrivals is None or stale or len(arrivals.halo) != route.halo:
+            arrivals = self._arrivals[side] = _Arrivals(
+                self._rows, self._width, self._spare, route.halo, self._own_buffer(side, route)
+            )
+        arrivals.follow(route, self._check is not None)
+        arrivals.tag = tag
+        return arrivals
+
+    def _own_buffer(self, side: int, route: Route) -> SharedBuffer | None:
+        same_machine, row_bytes = self._same_machine, self._rows[0].nbytes
+        if same_machine and any(
+            rank in same_machine.ranks
+            and (rows.stop - rows.start) * row_bytes >= LEAST_SHARED_BYTES
+            for rank, rows in route.receives
+        ):
+            return same_machine.create(
+                f"{self._serial}-{side}", (self._spare + route.halo) * row_bytes
+            )
+        return None
+
+    def _deliver(self, rank: int, rows: torch.Tensor, tag: int) -> torch.Tensor:
+        """What is left to send of the round that has just been counted."""
+        same_machine, side = self._same_machine, (self._count - 1) % 2
+        if not same_machine or rank not in same_machine.ranks or rows.nbytes < LEAST_SHARED_BYTES:
+            return rows
+        if self._count in (3, 4):  # rounds 0 and 1 have arrived, so both buffers exist by now
+            self._their_buffers[rank, side] = same_machine.find(rank, f"{self._serial}-{side}")
+        buffer = self._their_buffers.get((rank, side))
+        return buffer.deliver(tag, self._router.transport.rank, rows) if buffer else rows
+
+    def _plan(self, route: Route) -> None:
+        self._planned = route
+        self._sends: list[tuple[int, torch.Tensor]] = []
+        self._packing: list[tuple[torch.Tensor, torch.Tensor]] = []
+        for rank, rows in route.sends:
+            if isinstance(rows, slice):
+                self._sends.append((rank, self._rows[rows]))
+            else:
+                packed = self._rows.new_empty(len(rows), self._rows.shape[1])
+                self._packing.append((rows.to(packed.device), packed))
+                self._sends.append((rank, packed))
+
+
+def _stamps_of(rows: torch.Tensor) -> torch.Tensor:
+    return rows[:, -STAMP_BYTES // rows.element_size() :].view(torch.float64)

@@ -1,0 +1,58 @@
+"""What carries a network's rounds: the transport, and a route for each graph."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+
+from ...topology import Topology
+from ...topology.varying import AnyTopology, rounds_of
+from ..transport.endpoint import Transport
+from .route import Route
+from .settings_check import SettingsCheck
+
+
+class Router:
+    """Methods reach their neighbours through channels that are built on this."""
+
+    def __init__(self, transport: Transport, topology: AnyTopology) -> None:
+        self.transport, self.topology = transport, topology
+        self.traffic: Any = None  # that of the optimizer which stepped last
+        self.local = transport.placement.local
+        self._period = rounds_of(topology).period
+        self.changes = self._period != 1
+        self.is_stepping = False
+        self.part: int | None = None  # where agents span ranks, it tells their networks apart
+        self._routes: dict[int, Route] = {}
+
+    def for_graph(self, topology: AnyTopology) -> "Router":
+        """Rounds among the same ranks along other arcs."""
+        return Router(self.transport, topology)
+
+    def start_on(self, parameters: Iterable[torch.Tensor]) -> None:
+        """Prepare the backend for messages from these parameters' devices. All ranks call it."""
+        for device in {parameter.device for parameter in parameters}:
+            self.transport.start_on(device)
+
+    def settings_check(self, steps_per_round: int) -> SettingsCheck | None:
+        return SettingsCheck(self.transport, steps_per_round) if self.transport.peers else None
+
+    def begin_step(self, step: int, traffic: Any) -> None:
+        """Errors name this step, and `traffic` counts whatever is sent during it."""
+        self.transport.step, self.traffic = step, traffic
+
+    def settle(self) -> None:
+        """Let every message that was sent ahead arrive, so that its buffers can be freed."""
+        self.transport.settle()
+
+    def rewire(self, topology: Topology) -> None:
+        self.topology, self._routes = topology, {}
+
+    def route(self, round_: int) -> Route:
+        key = round_ % self._period if self._period else round_
+        if key not in self._routes:
+            if not self._period:  # rounds never repeat, but each is asked for ahead of its time
+                self._routes = dict(list(self._routes.items())[-1:])
+            mixing = rounds_of(self.topology).at(round_).mixing
+            self._routes[key] = Route(mixing, self.transport.placement)
+        return self._routes[key]

@@ -1,0 +1,69 @@
+"""Whether the ranks still share their settings, from a stamp that rides in every message."""
+
+import math
+import warnings
+
+import numpy as np
+import torch
+
+from ...errors import InputError
+from ..collectives.collective import Collective
+from ..transport.endpoint import Transport
+
+STAMP_BYTES = 64
+_STEPS, _OTHERS, _RANK, _ALARM = 0, 1, 2, 3  # an alarm: its step, two ranks, and their lr
+
+
+class SettingsCheck:
+    """A rank that hears other settings than its own passes an alarm on. All raise at one step."""
+
+    def __init__(self, transport: Transport, steps_per_round: int) -> None:
+        self._transport = transport
+        self._patience = (len(transport.members) - 1) * steps_per_round
+        self._step = 0
+        self.stamp = np.zeros(STAMP_BYTES // 8)
+        self.stamp[_RANK], self.stamp[_ALARM] = transport.rank, math.inf
+
+    def hold(self, step: int, steps: list[float], others: list[float]) -> None:
+        """Stamp the settings of this step, as sums with unlike weights."""
+        self._step = step
+        for place, values in ((_STEPS, steps), (_OTHERS, others)):
+            self.stamp[place] = sum(value * math.sqrt(k) for k, value in enumerate(values, 1))
+
+    def hear(self, sent: list[float], stamps: list[list[float]]) -> None:
+        """Compare a round's stamps with the one that this rank sent in it."""
+        for stamp in stamps:
+            alarm = stamp[_ALARM:]
+            if not all(math.isclose(stamp[k], sent[k], rel_tol=1e-9) for k in (_STEPS, _OTHERS)):
+                found = [sent[_RANK], stamp[_RANK], sent[_STEPS], stamp[_STEPS]]
+                alarm = min(alarm, [self._step + self._patience, *found])
+            if alarm[0] < self.stamp[_ALARM]:
+                first, self.stamp[_ALARM:] = self.stamp[_ALARM] == math.inf, alarm
+                if first:  # in case the run ends before the alarm has got round
+                    warnings.warn(self._report(), stacklevel=2)
+
+    def summing(self, total: torch.Tensor, ranks: Collective) -> torch.Tensor:
+        """An all-reduce of a vector, with room in it for every rank's stamp."""
+        stamps = total.new_zeros(len(self._transport.members), _ALARM)
+        stamps[self._transport.rank] = torch.from_numpy(self.stamp[:_ALARM])
+        summed = ranks.all_reduce_(torch.cat([total, stamps.flatten()]))
+        first, *rest = summed[len(total) :].view_as(stamps).tolist()
+        for stamp in rest:
+            if not np.allclose(stamp[:_RANK], first[:_RANK], rtol=1e-6, atol=0):
+                self.stamp[_ALARM:] = [self._step, 0, stamp[_RANK], first[_STEPS], stamp[_STEPS]]
+        return summed[: len(total)]
+
+    def check(self) -> None:
+        if self._step >= self.stamp[_ALARM]:
+            raise InputError(self._report())
+
+    def _report(self) -> str:
+        one, other, own, theirs = self.stamp[_ALARM + 1 :]
+        names = " and ".join(self._transport.name(int(rank)) for rank in (one, other))
+        alike = math.isclose(own, theirs, rel_tol=1e-9)
+        what = "momentum, betas or theta" if alike else f"lr ({own:.4g} and {theirs:.4g})"
+        return (
+            f"The settings have drifted apart: {names} differ in {what}, so the agents would "
+            "settle away from the optimum. Change them alike on every rank. Give ReduceLROnPlateau "
+            "a figure that all ranks share, such as network.gather(losses).mean()."
+        )

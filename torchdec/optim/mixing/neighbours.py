@@ -1,0 +1,118 @@
+"""A method's access to its neighbours, for one layout of the parameters."""
+
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+from torch import Tensor
+
+from ...network import Network
+from ...network.exchange.channel import Channel
+from ...network.exchange.codecs import Compression
+from ...topology.varying import rounds_of, union_of
+from ..state.progress import Progress
+from ..state.rows import Rows
+from ..tuning.analysis import Analysis
+from .matrix_link import MatrixLink
+from .running_sums import RunningSums
+from .state_links import PushSum, StateLink
+from .tree_sum import TreeSum
+
+_Sender = TypeVar("_Sender", StateLink, PushSum, RunningSums)
+
+
+class Neighbours:
+    """What `make_scratch` is handed. docs/adding-a-method.md describes each member."""
+
+    def __init__(
+        self, network: Network, rows: Rows, progress: Progress, compression: Compression | None
+    ) -> None:
+        self.numbers, self.local_steps = progress.numbers, progress.local_steps
+        self.agents = len(network.alive)
+        self.compressed = compression is not None
+        self._network, self._rows, self._progress = network, rows, progress
+        self._compression = compression
+        progress.traffic.settings_check = network.router.settings_check(progress.local_steps)
+        self._ahead: list[StateLink | RunningSums] = []
+        self._channels: dict[Any, Channel] = {}
+
+    @property
+    def due(self) -> bool:
+        """Whether this step has a round of messages."""
+        return self._progress.due
+
+    @property
+    def round(self) -> int:
+        """The number of rounds that came before this step's."""
+        return self._progress.round
+
+    @cached_property
+    def graph(self) -> Analysis:
+        return Analysis.of(union_of(self._network.router.topology))
+
+    def link(self, *names: str, ahead: bool = False, number: str | None = None) -> StateLink:
+        """A link for the state `names`, and for the entry `number` of `numbers`."""
+        link = StateLink(self._network.router, self._rows, self._progress, names, number)
+        return self._registered(link, ahead)
+
+    def push_sum(
+        self, *names: str, ahead: bool = False, weights: np.ndarray | None = None
+    ) -> PushSum | RunningSums:
+        """A link for "x" and the state `names`. `weights` fixes w at those of all agents."""
+        parts = (self._network.router, self._rows, self._progress, ("x", *names))
+        if rounds_of(self._network.topology).message_loss:
+            return self._registered(RunningSums(*parts), ahead)
+        own = None if weights is None else weights[self._network.local]
+        return self._registered(PushSum(*parts, own), ahead)
+
+    def relay(self, weights: str | Tensor = "column") -> MatrixLink:
+        return MatrixLink(
+            self._network.router, self._rows, self._progress, self._compression, weights
+        )
+
+    def census(self, *names: str) -> TreeSum:
+        return TreeSum(self._network.router, self._rows, self._progress, names)
+
+    def pull(self, matrix: Tensor) -> Tensor:
+        """One round of any matrix with a row per local agent, as a new tensor."""
+        key = (matrix.shape, matrix.dtype)
+        if key not in self._channels:
+            self._channels[key] = Channel(self._network.router, matrix, self._progress.traffic)
+        channel = self._channels[key]
+        channel.parts[0].copy_(matrix)
+        channel.send(self._progress.round)
+        channel.receive()
+        self._progress.traffic.rounds += 1
+        return channel.pull().clone()
+
+    def mean(self, matrix: Tensor) -> Tensor:
+        """The mean row over all agents, whatever the graph, counted as a ring all-reduce."""
+        size = self._network.size
+        self._progress.traffic.total += 2 * (size - 1) * matrix.shape[1] * matrix.element_size()
+        self._progress.traffic.rounds += 1
+        total, settings_check = matrix.sum(0), self._progress.traffic.settings_check
+        if settings_check is None:
+            return total.div_(size)  # this process holds all agents
+        return settings_check.summing(total, self._network.ranks).div_(size)
+
+    @property
+    def incoming(self) -> slice:
+        """Which of the graph's arcs end at local agents."""
+        return self._network.router.route(0).arcs
+
+    def sum_in(self, values: np.ndarray) -> np.ndarray:
+        """Each local agent's sum of a value per incoming arc."""
+        return self._network.router.route(0).sum_in(values)
+
+    def weights(self, values: np.ndarray) -> Tensor:
+        """A value per incoming arc, in the form that `StateLink.pull` takes."""
+        return self._network.router.route(0).matrix(values, self._rows.like())
+
+    def send_ahead(self) -> None:
+        """Start the next step's round, which the optimizer does after each step."""
+        for link in self._ahead if self.due else ():
+            link.send()
+
+    def _registered(self, link: _Sender, ahead: bool) -> _Sender:
+        self._ahead += [link] * ahead
+        return link

@@ -1,0 +1,22 @@
+"""What an optimizer asks of one parameter."""
+
+import torch
+from torch import Tensor
+
+from ...network.multi_rank_agents import local
+from ...network.placement import is_stacked
+
+_AUTOGRAD = "_torchdec_autograd"  # marks a parameter that has required a gradient
+
+
+def is_trained(parameter: Tensor) -> bool:
+    """A tensor that never required a gradient trains once the script gives it one by hand."""
+    if parameter.requires_grad:
+        setattr(parameter, _AUTOGRAD, True)
+        return True
+    return parameter.grad is not None and not hasattr(parameter, _AUTOGRAD)
+
+
+def own_shape(parameter: Tensor) -> torch.Size:
+    """The shape of one agent's copy."""
+    return parameter.shape[1:] if is_stacked(parameter) else local(parameter).shape

@@ -1,0 +1,41 @@
+"""A prox, applied in place to the columns of one parameter group."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...errors import InputError
+from ...prox import L1
+from ...prox.base import is_entrywise
+
+
+def apply_prox(prox: Any, x: Tensor, views: list[Tensor], step: float | Tensor) -> None:
+    """`views` are x's columns, parameter by parameter. `step` is a number, a column, or like x."""
+    if type(prox) is L1:  # it is entrywise, so one pass serves the whole group
+        threshold = step * prox.weight.like(x)
+        if isinstance(threshold, float):
+            torch.ops.aten.softshrink.out(x, threshold, out=x)
+        else:
+            x.sub_(x.clamp(-threshold, threshold))
+        return
+    start = 0
+    for v in views:
+        result = prox(v.contiguous(), _step_of(prox, v, step, start))
+        if not torch.is_tensor(result) or result.shape != v.shape:
+            got = list(result.shape) if torch.is_tensor(result) else type(result).__name__
+            raise InputError(
+                f"The prox {prox!r} must return a tensor shaped like its input, "
+                f"{list(v.shape)}, but returned {got}."
+            )
+        v.copy_(result)
+        start += v[0].numel()
+
+
+def _step_of(prox: Any, v: Tensor, step: float | Tensor, start: int) -> float | Tensor:
+    """The step of the parameter whose columns begin at `start`."""
+    if not isinstance(step, Tensor):
+        return step
+    if step.shape[1] > 1 and is_entrywise(prox):
+        return step[:, start : start + v[0].numel()].reshape(v.shape)
+    return step[:, start if step.shape[1] > 1 else 0].reshape(-1, *[1] * (v.ndim - 1))

@@ -1,0 +1,31 @@
+"""Sums over the agents that are present, with which a method repairs its state."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...network import Network
+from ...network.exchange.channel import column_of
+from ...network.summaries import Summary
+from .rows import Scale
+
+
+class PresentAgents:
+    """What `repair` is handed: operations over the agents that are present."""
+
+    def __init__(self, network: Network, mask: np.ndarray) -> None:
+        self._ranks, self._mask = network.ranks, mask[network.local]
+
+    def centre(self, matrix: Tensor, share: Scale = None) -> None:
+        """Make the rows, each divided by its agent's `share`, sum to zero."""
+        unit = column_of(np.ones(len(matrix)) if share is None else share, matrix)
+        matrix.sub_(unit * self.mean(matrix / unit)).mul_(column_of(self._mask, matrix))
+
+    def mean(self, matrix: Tensor) -> Tensor:
+        """The mean row, with the same bits on every rank."""
+        own = matrix[torch.from_numpy(self._mask)]
+        total = torch.cat(
+            [own.sum(0, dtype=torch.float64), own.new_full((1,), len(own), dtype=torch.float64)]
+        )
+        total = self._ranks.sum_(Summary.OPTIMIZER_STATE, total)
+        return (total[:-1] / total[-1]).to(matrix.dtype)

@@ -1,0 +1,137 @@
+"""An optimizer's `state_dict`, and loading one.
+
+torch's own loader casts state to each parameter's dtype, checks no shapes and copies nothing.
+"""
+
+import copy
+from collections import Counter, defaultdict
+from typing import Any
+
+import numpy as np
+import torch
+from torch.optim import Optimizer
+
+from ...errors import InputError
+from ...network import Network
+from ...network.placement import is_shared, name_agents
+from ...topology.varying import fingerprint
+from .parameters import own_shape
+from .progress import Progress
+
+FORMAT = 1
+
+# What a group holds only once steps have been taken.
+RUNNING = ("momentum_gains", "steps_taken", "recent_lr", "census_weight")
+
+
+def plain(value: Any) -> Any:
+    """A copy made of tensors and plain Python values, which `torch.load` accepts by default."""
+    if torch.is_tensor(value) and is_shared(value):
+        return plain(value[:1]).expand(value.shape)
+    if torch.is_tensor(value):
+        return value.detach().clone(memory_format=torch.contiguous_format)
+    if isinstance(value, np.ndarray):
+        return torch.from_numpy(value.copy())
+    if isinstance(value, dict):
+        items = {plain(key): plain(item) for key, item in value.items()}
+        return Counter(items) if isinstance(value, Counter) else items  # as in MultiStepLR
+    if isinstance(value, list | tuple):
+        return (list if isinstance(value, list) else tuple)(plain(item) for item in value)
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def complete(
+    optimizer: Optimizer, network: Network, progress: Progress, saved: dict[str, Any]
+) -> dict[str, Any]:
+    """Turn torch's `state_dict` into a snapshot with what belongs to no one parameter."""
+    for group in saved["param_groups"]:
+        del group["prox"]  # code, not state
+    local = network.local
+    saved["torchdec"] = {
+        "format": FORMAT,
+        "method": type(optimizer).__name__,
+        "agents": [local.start, local.stop],
+        "size": network.size,
+        "graph": fingerprint(network.topology),
+        "steps": progress.steps,
+        "bytes_sent": progress.traffic.total,
+        "per_agent": progress.numbers,
+    }
+    saved["param_groups"][0]["torchdec"] = saved["torchdec"]  # some tools keep no other keys
+    return plain(saved)
+
+
+def restore(
+    optimizer: Optimizer, network: Network, progress: Progress, saved: dict[str, Any]
+) -> None:
+    """Load `saved`, or raise and change nothing."""
+    header = saved.get("torchdec") or saved["param_groups"][0].get("torchdec")
+    _check_header(type(optimizer).__name__, network, header)
+    assert header is not None
+    sizes = [len(group["params"]) for group in optimizer.param_groups]
+    saved_sizes = [len(group["params"]) for group in saved["param_groups"]]
+    if sizes != saved_sizes:
+        raise InputError(
+            f"The saved state has groups of {saved_sizes} parameters, but this optimizer has "
+            f"{sizes}. Build it with the model and groups that were saved."
+        )
+    indices = [index for group in saved["param_groups"] for index in group["params"]]
+    parameters = [parameter for group in optimizer.param_groups for parameter in group["params"]]
+    state: defaultdict[torch.Tensor, Any] = defaultdict(dict)
+    for index, parameter in zip(indices, parameters, strict=True):
+        own = saved["state"].get(index, {})
+        expected = [len(network.local), *own_shape(parameter)]
+        if "x" in own and list(own["x"].shape) != expected:
+            _refuse_shape(index, "x", own["x"], expected)
+        for name, value in {**own, **own.get("local", {})}.items():
+            if getattr(value, "ndim", 0):
+                shape = list(value.shape)
+                if shape[:1] + shape[len(shape) - len(expected) + 1 :] != expected:
+                    _refuse_shape(index, name, value, expected)
+        state[parameter] = plain(own)
+    for group, saved_group in zip(optimizer.param_groups, saved["param_groups"], strict=True):
+        settings = {
+            key: value for key, value in saved_group.items() if key not in ("params", "torchdec")
+        }
+        for key in ("state_lr", *RUNNING):
+            group.pop(key, None)
+        group.update(copy.deepcopy(settings))
+    optimizer.state = state
+    progress.steps = header["steps"]
+    progress.traffic.total = header["bytes_sent"]
+    progress.numbers = {k: v.cpu().numpy().copy() for k, v in header["per_agent"].items()}
+
+
+def _check_header(name: str, network: Network, header: dict[str, Any] | None) -> None:
+    local = network.local
+    if header is None:
+        raise InputError(
+            f"This state was not saved by a torchdec optimizer, so {name} cannot continue from it. "
+            "Load the model's weights alone."
+        )
+    if header["format"] > FORMAT:
+        raise InputError(
+            f"The optimizer state has format {header['format']}, and this torchdec reads up to "
+            f"{FORMAT}. Upgrade torchdec."
+        )
+    if header["method"] != name:
+        raise InputError(f"The state was saved by {header['method']}, not {name}. Use that method.")
+    if header["graph"] != (graph := fingerprint(network.topology)):
+        raise InputError(
+            f"The state was saved on {header['graph'][:80]}, and does not fit {graph[:80]}. "
+            "Use that graph, or load the model's weights alone."
+        )
+    if header["agents"] != [local.start, local.stop] or header["size"] != network.size:
+        raise InputError(
+            f"The state belongs to {name_agents(range(*header['agents']))} of {header['size']}, "
+            f"but this process hosts {name_agents(local)} of {network.size}. Each rank "
+            "must save and load its own state; td.save_checkpoint and td.load_checkpoint do that, "
+            "on any number of processes."
+        )
+
+
+def _refuse_shape(index: int, name: str, value: torch.Tensor, expected: list[int]) -> None:
+    raise InputError(
+        f"The saved {name} of parameter {index} has shape {list(value.shape)}, but {expected} is "
+        "needed. Build the optimizer with the model that was saved."
+    )

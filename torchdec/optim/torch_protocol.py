@@ -1,0 +1,53 @@
+"""What torch expects of an optimizer beside its step: state dicts, pickling and hooks."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+from .._torch import is_watched
+from ..network import Network
+from .state import saving
+from .state.progress import Progress
+from .supervisor import supervisor_of
+
+
+class TorchProtocol(torch.optim.Optimizer):
+    network: Network
+    _progress: Progress
+    _rebuilt: tuple[str, ...] = ()  # attributes that the next step makes anew
+    _step_supports_amp_scaling = True  # else GradScaler skips step(), and the neighbours wait
+
+    @staticmethod
+    def profile_hook_step(func: Callable[..., Any]) -> Callable[..., Any]:
+        """torch's wrapper of `step` costs a small step a tenth, so it runs only if it has work."""
+        watched = torch.optim.Optimizer.profile_hook_step(func)
+
+        @functools.wraps(func)
+        def step(self: torch.optim.Optimizer, *args: Any, **options: Any) -> Any:
+            return (watched if is_watched(self) else func)(self, *args, **options)
+
+        return step
+
+    def state_dict(self) -> dict[str, Any]:
+        """A snapshot of this rank's state. It leaves out the prox, which is code."""
+        return saving.complete(self, self.network, self._progress, super().state_dict())
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        for before in self._optimizer_load_state_dict_pre_hooks.values():
+            state_dict = before(self, dict(state_dict)) or state_dict
+        saving.restore(self, self.network, self._progress, state_dict)
+        supervisor_of(self.network).resumed(self._progress.steps)
+        for after in self._optimizer_load_state_dict_post_hooks.values():
+            after(self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        transient = (*self._rebuilt, "step")  # schedulers patch `step`
+        return {key: value for key, value in vars(self).items() if key not in transient}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_steps" in state:  # pickled by 0.1.0
+            parts = [state.pop(key) for key in ("_local_steps", "_steps", "_traffic", "_per_agent")]
+            state["_progress"] = Progress(*parts)
+        super().__setstate__(state)

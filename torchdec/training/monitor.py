@@ -1,0 +1,77 @@
+"""When a run is measured and scored, which model was best, and whether the run has converged."""
+
+import math
+from typing import Any
+
+import torch
+
+from ..runs.logs import Metrics
+from .job import Job
+from .tasks.task import Task
+
+
+class Monitor:
+    """It keeps "metrics", "best" and "converged" in `progress`."""
+
+    def __init__(self, job: Job, progress: dict[str, Any]) -> None:
+        self._job, self._progress, self._tolerance = job, progress, Tolerance(job)
+        train = job.config.train
+        self._log_every = every = train.log_every or max(min(job.steps // 10, 100), 1)
+        self._eval_every = train.eval_every or every * math.ceil(job.steps / 10 / every)
+
+    def look(self) -> Metrics | None:
+        """The figures of the step just taken, if it is one to log."""
+        job, progress = self._job, self._progress
+        is_scored = job.step == job.steps or job.step % self._eval_every == 0
+        if not is_scored and job.step % self._log_every:
+            return None
+        metrics = job.measure()
+        progress["converged"] = self._tolerance.is_met(metrics)
+        if is_scored or progress["converged"]:
+            metrics |= job.task.evaluate()
+            best = progress["best"] = update_best(progress.get("best"), job.task, job.step, metrics)
+            if best and best["evaluations_since"] == job.config.train.patience:
+                progress["converged"] = True
+        progress["metrics"] = metrics
+        return metrics
+
+
+def update_best(best: dict[str, Any] | None, task: Task, step: int, metrics: Metrics) -> Any:
+    """The mean model that has done best on the validation rows, as plain values."""
+    loss, present = metrics.get("validation_loss"), task.network.alive
+    if loss is None:
+        return None
+    # A loss over other agents' rows is no rival.
+    if best and best["present"] == present and not loss < best["metrics"]["validation_loss"]:
+        return best | {"evaluations_since": best["evaluations_since"] + 1}
+    return {
+        "step": step,
+        "metrics": metrics,
+        "weights": dict(task.consensus().state_dict()),
+        "present": present,
+        "evaluations_since": 0,
+    }
+
+
+class Tolerance:
+    """Met by the error where the solution is known.
+
+    Elsewhere, the agents' disagreement and their movement since the last logged step must both be
+    that small, relative to the parameters.
+    """
+
+    def __init__(self, job: Job) -> None:
+        self._job, self._limit = job, job.config.train.tolerance
+        self._before = job.rows() if self._limit else torch.zeros(0)
+
+    def is_met(self, metrics: Metrics) -> bool:
+        if self._limit is None:
+            return False
+        if (error := metrics.get("error")) is not None:
+            return error <= self._limit
+        before, self._before = self._before, self._job.rows()
+        squares = ((self._before - before).square().sum(), self._before.square().sum())
+        moved, size = (
+            math.sqrt(s / self._job.network.size) for s in self._job.task.pooled(*squares)
+        )
+        return max(moved, metrics["consensus_error"] or 0) <= self._limit * size

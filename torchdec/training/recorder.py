@@ -1,0 +1,95 @@
+"""All that a run reads from and writes to its folder."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+
+from ..config.checking import resolved
+from ..config.files import to_yaml
+from ..files import disk
+from ..runs import pictures
+from ..runs.checkpoint import load_checkpoint, save_checkpoint
+from ..runs.folder import RunFolder
+from ..runs.logs import Metrics, MetricsLog, csv_text
+from ..topology.varying import union_of
+from .job import Job
+from .observer import Observer
+from .summary import summarize
+
+
+class Recorder:
+    def __init__(self, job: Job, folder: RunFolder, observer: Observer) -> None:
+        self._job, self.folder, self.observer = job, folder, observer
+        self.progress: dict[str, Any] = {"seconds": 0.0, "metrics": {}, "converged": False}
+        self._checkpoints = folder.path / "checkpoints"
+        self._log: MetricsLog | None = None
+
+    def resume(self, stored_steps: int) -> None:
+        """Load the last checkpoint, if there is one, of a run that was to take `stored_steps`."""
+        job, progress = self._job, self.progress
+        job.step = self._resumed = load_checkpoint(
+            self._checkpoints, job.task.module, job.optimizer, progress=progress
+        )
+        if job.step and job.rules < 2:
+            job.keep_stored_lr(progress.setdefault("steps", stored_steps))
+        progress["steps"] = job.steps
+        if job.step:
+            self.observer.note(f"Resuming from step {job.step:,}.")
+
+    @contextlib.contextmanager
+    def logging(self) -> Iterator[None]:
+        with contextlib.ExitStack() as stack:
+            with self._job.network.ranks.on_its_own(), self.folder.writing():
+                if self.folder.writes:
+                    self._log = stack.enter_context(contextlib.closing(self._describe()))
+            yield
+
+    def log(self, metrics: Metrics | None) -> None:
+        """After each step."""
+        step = self._job.step
+        for event in filter(None, (feature.event() for feature in self._job.features)):
+            if self._log:
+                self._log.events.text(event.tag, step, event.text)
+            if event.shown:
+                self.observer.note(f"Step {step:,}: {event.text}")
+        if metrics and self._log:
+            self._log.add(step, metrics)
+        self.observer.advanced(step, self.progress["metrics"])
+
+    def save(self) -> None:
+        job = self._job
+        if self._log:
+            with disk.writing(self.folder.path):
+                self._log.sync()
+        save_checkpoint(
+            self._checkpoints,
+            job.step,
+            job.task.module,
+            job.optimizer,
+            keep=job.config.train.keep_checkpoints,
+            progress=self.progress,
+        )
+
+    def conclude(self) -> None:
+        model, summary = summarize(self._job, self.progress, self._resumed)
+        weights = {name: tensor.cpu() for name, tensor in model.state_dict().items()}
+        with self._job.network.ranks.on_its_own(), self.folder.writing():
+            if self.folder.writes:
+                with disk.replacing(self.folder.path / "model.pt") as file:
+                    torch.save(weights, file)
+                self.folder.write_json("summary.json", summary)
+
+    def _describe(self) -> MetricsLog:
+        job, path = self._job, self.folder.path
+        graph = union_of(job.network.topology)
+        disk.write_text(
+            path / "config.yaml", to_yaml(resolved(job.config) | {"out": ".", "compare": None})
+        )
+        disk.write_text(path / "agents.csv", csv_text([("agent", "node"), *enumerate(graph.nodes)]))
+        if job.task.record:
+            self.folder.write_json("data.json", job.task.record | job.task.for_prediction)
+        log = MetricsLog(path, job.columns, job.step)
+        log.events.picture("graph", pictures.draw_graph(graph))
+        return log

@@ -1,0 +1,261 @@
+"""A run that fits a model to data."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ..._checks import listing
+from ..._random import derive_seed
+from ..._version import RULES
+from ...agents import Agents
+from ...agents.tensors import copy_module
+from ...config import Config
+from ...config.kinds.losses import Loss, build_loss
+from ...config.kinds.models import build_model, check_fit
+from ...data.loaded import Examples, Request
+from ...errors import InputError
+from ...network import Network
+from ...network.network import counted
+from ...network.summaries import Cause
+from ...runs.logs import Metrics
+from ..scoring.linear_fit import LinearFit
+from ..scoring.optimality import Optimality
+from ..scoring.scorer import Scorer, outputs_of
+from .classes import class_weights, warn_of_untrained_classes
+from .data_sources import load_data
+from .task import Task
+from .weighted_batches import WeightedBatches
+
+_MOST_FULL_WORK = 2e7  # products in a linear model's pass over all rows, for a full batch
+_USUAL_BATCH = 32
+_FAR_BEHIND = 0.1
+_STUCK = 0.75
+
+
+class ModelTask(Task):
+    """Agent i's loss is its mean loss times its share of the rows, times the number of agents."""
+
+    _full: tuple[Tensor, Tensor] | None = None  # all examples, if every step takes them
+
+    def __init__(
+        self,
+        config: Config,
+        network: Network,
+        like: Tensor,
+        solutions: dict[str, Any] | None = None,
+        rules: int = RULES,
+    ) -> None:
+        """`solutions` keeps the central ones of a comparison, which may take longer to find."""
+        assert config.data and config.model and config.loss
+        self.network, self._device = network, like.device
+        self._first_seed = derive_seed(config.seed, 6)
+        self._loss: Loss = build_loss(config.loss)
+        request = Request(
+            self._loss.predict is not None,
+            like.dtype,
+            config.seed,
+            rules > 1 and not config.model.is_code,
+            rules,
+        )
+        self._data = data = load_data(config, network, request)
+        self._is_fixed = data.train.is_stored and data.augment is None
+        if data.is_sparse and config.model.is_code and config.train.batch_size == "full":
+            raise InputError(
+                "Your own model gets sparse data in dense batches, and all rows at once may not "
+                "fit. Set train.batch_size to a number."
+            )
+        if data.sequences:
+            self._loss = self._loss.per_token(len(data.classes or ()))
+        elif data.classes:
+            warn_of_untrained_classes(data, network)
+        test_loss = self._loss
+        if weights := config.loss.shared.class_weights:
+            self._loss = self._loss.weighted(class_weights(weights, data, network))
+        self._scorer = Scorer(network, data, self._loss, test_loss, self._examples)
+        with network.ranks.together(Cause.MODEL):
+            outputs = self._count_outputs()
+            self._seed(-1)
+            model, self._shaped = build_model(
+                config.model, data.input_shape, outputs, len(network.local)
+            )
+            model = (
+                copy_module(model) if config.model.is_code else model
+            )  # it may be the user's own
+            model = model.to(like.device, like.dtype)
+            if config.train.batch_size is None and config.model.name == "linear":
+                for parameter in model.parameters():  # what the loss ignores would fade slowly
+                    nn.init.zeros_(parameter)
+            rows = torch.zeros(1, 1 if config.train.batch_size == 1 else 2, dtype=torch.long)
+            x, _ = self._examples(data.train, rows)
+            places = data.input_shape[0] if data.sequences else 1
+            check_fit(model, x[0], outputs * places, config.model.name)
+            self.prox = config.prox.build() if config.prox else None
+            size = config.train.batch_size or self._best_batch(model)
+            self.batches = WeightedBatches(data.sizes, network, size, config.seed, like)
+            self.has_exact_gradient = self._is_fixed and not self.batches.size
+            if self.has_exact_gradient:
+                self._full = self._examples(data.train, self.batches.at(0)[0])
+        self.steps_per_epoch = float(data.sizes.mean() / (self.batches.size or data.sizes.mean()))
+        self.module: Agents = Agents(model, network)
+        self._parameters = list(self.module.parameters())
+        self._first_model = model
+        self.knows_curvature = type(model) is nn.Linear and not data.sequences
+        self.knows_curvature &= self._loss.curvature > 0
+        keys = config.data_keys
+        # Standardizing makes long rows of rare categories, which a step per column undoes.
+        self._is_raw = data.is_sparse or not keys.get("standardize")
+        own = keys.get("partition", "iid") != "iid" or keys.get("files") or keys.get("agent_column")
+        self.has_unlike_shards = bool(own) and network.size > 1
+        biases = config.prox is not None and config.prox.shared.biases
+        flat = all(parameter.ndim <= 2 for parameter in self._parameters)
+        self.penalized = [p for p in self._parameters if p.ndim > 2 or biases or flat]
+        self.record, self.notes, self.sample = data.record, data.notes, data.sample
+        if config.optimizer.shared.decay_biases is False:
+            self.without_decay = [p for p in self._parameters if p.ndim <= 2]
+        self.for_prediction = data.for_prediction | {
+            "shape": list(data.input_shape),
+            "outputs": outputs,
+        }
+        self._optimality = (
+            self._plan_linear(config, rules, solutions) if self.knows_curvature else None
+        )
+        solves = self._optimality is not None and self._optimality.solves
+        self.columns = ("loss", *self._scorer.columns, *["objective_gap", "distance"] * solves)
+        self.facts = {
+            "rows": int(data.sizes.sum()) + data.validation_rows + data.test_rows,
+            "training rows": int(data.sizes.sum()),
+            **({"validation rows": data.validation_rows} if data.validation_rows else {}),
+            "test rows": data.test_rows,
+            "features": math.prod(data.input_shape),
+            "classes": f"{len(data.classes)} ({listing(data.classes)})" if data.classes else "none",
+            "rows per agent": f"{data.sizes.min()} to {data.sizes.max()}",
+        }
+
+    def _plan_linear(
+        self, config: Config, rules: int, solutions: dict[str, Any] | None
+    ) -> Optimality:
+        def shard(start: int, size: int) -> tuple[Tensor, Tensor]:
+            x, y = self._examples(data.train, torch.arange(start, start + size)[None])
+            return x[0], y[0]
+
+        data, keys, network = self._data, config.optimizer.shared, self.network
+        bias, own = (
+            len(self._parameters) > 1,
+            (self.batches.starts.tolist(), data.sizes[network.local].tolist()),
+        )
+        decay = torch.tensor(keys.weight_decay or 0, dtype=torch.float64, device=self._device)
+        decay = decay.repeat(math.prod(data.input_shape) + bias)
+        if bias and self.without_decay:
+            decay[-1] = 0
+        elif bias and keys.weight_decay and keys.decay_biases is None:
+            self.notes.append(
+                "weight_decay shrinks the bias too, which scikit-learn and the prox do not. To "
+                "leave it alone, set optimizer.decay_biases=false."
+            )
+        self._fit = LinearFit(
+            network,
+            self._loss,
+            lambda: map(shard, *own),
+            data.sizes,
+            bias,
+            self.batches.size,
+            decay,
+            self._prox_of,
+            is_discreet=data.is_private and rules > 2,
+        )
+        # Second derivatives tell much of the rows, and training does not need them.
+        would_send = data.is_private and len(network.local) < network.size
+        size = sum(parameter[0].numel() for parameter in self._parameters)
+        optimality = Optimality(config, self._fit, size, not would_send, solutions)
+        optimality.solves &= self._is_fixed
+        return optimality
+
+    def gaps(self) -> Metrics:
+        if not (self._optimality and self._optimality.solves):
+            return {}
+        return self._optimality.gaps(self.consensus(), self._parameters)
+
+    def _best_batch(self, model: nn.Module) -> int | str:
+        """All rows, where that is cheap: then the run can reach the exact solution."""
+        rows = self.network.size * int(self._data.sizes.max())
+        work = rows * sum(parameter.numel() for parameter in model.parameters())
+        is_cheap = type(model) is nn.Linear and self._is_fixed and work <= _MOST_FULL_WORK
+        return "full" if is_cheap else _USUAL_BATCH
+
+    def _count_outputs(self) -> int:
+        classes = self._data.classes
+        if classes is None:
+            return self._data.train.take(torch.tensor([0]))[1].numel()
+        if len(classes) < 2 or (self._loss.binary and len(classes) > 2):
+            remedy = "Set loss: cross_entropy." if classes[1:] else "Check data.target."
+            raise InputError(
+                f"This loss cannot fit a target with {len(classes)} classes ({listing(classes)}). "
+                + remedy
+            )
+        return 1 if self._loss.binary else len(classes)
+
+    def weigh_among(self, present: np.ndarray) -> float:
+        return self.batches.weigh_among(present)
+
+    def _seed(self, step: int) -> None:
+        """Dropout and random transforms follow from the step, so there is no state to save."""
+        torch.default_generator.manual_seed(self._first_seed + step)
+        if self._device.type == "cuda":
+            torch.cuda.manual_seed(self._first_seed + step + self.network.local.start * 2**32)
+
+    def _examples(
+        self, source: Examples, rows: Tensor, step: int | None = None
+    ) -> tuple[Tensor, Tensor]:
+        x, y = source.take(rows)
+        if step is not None and self._data.augment:
+            x = self._data.augment(x, step)
+        return self._shaped(self._data.prepare(x)).to(self._device), y.to(self._device)
+
+    def compute_gradients(self, step: int) -> Tensor:
+        self._seed(step)
+        rows, self._weights = self.batches.at(step)
+        x, y = self._full or self._examples(self._data.train, rows, step)
+        for parameter in self._parameters:
+            parameter.grad = None
+        losses = self._loss.each(outputs_of(self.module, x), y.flatten(0, 1))
+        losses.backward(self._weights.flatten().to(losses.dtype))
+        self._last_losses = losses.detach().view_as(self._weights)
+        return self._last_losses
+
+    def measure(self) -> Metrics:
+        losses, agents = counted(self.network, self._last_losses * self._weights)
+        return {"loss": self.pooled(losses.sum())[0] / agents}
+
+    def evaluate(self) -> Metrics:
+        model = self.consensus()
+        self._seed(-2)
+        scores = self._scorer.evaluate(self.module, model)
+        return self.gaps() | scores
+
+    def site_scores(self, model: nn.Module) -> list[dict[str, Any]] | None:
+        self._seed(-2)
+        return self._scorer.site_scores(model)
+
+    def curvatures(self, column_steps: Tensor | None) -> np.ndarray:
+        return self._fit.curvatures(column_steps)
+
+    def column_curvatures(self) -> Tensor | None:
+        return self._fit.column_curvatures() if self.knows_curvature else None
+
+    def shortfall(self, metrics: Metrics) -> str | None:
+        lag = (metrics.get("test_accuracy") or 0) - (metrics.get("worst_agent_accuracy") or 0)
+        if lag > _FAR_BEHIND:
+            return f"the worst agent is {100 * lag:.0f} points behind the mean model"
+        if self._optimality:
+            return self._optimality.shortfall(self.consensus(), metrics)
+        left = (metrics["train_loss"] or 0) / (self._scorer.train_loss(self._first_model) or 1)
+        return f"the training loss is still {left:.0%} of its first" if left > _STUCK else None
+
+    def has_long_rows(self) -> bool:
+        return self.knows_curvature and self._is_raw and self._fit.has_long_rows()
+
+    def _prox_of(self, index: int) -> Any:
+        return self.prox if any(self._parameters[index] is p for p in self.penalized) else None

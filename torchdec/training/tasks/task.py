@@ -1,0 +1,93 @@
+"""What a run optimizes: a model on data, or one of the papers' problems."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ...agents import consensus_model
+from ...network import Network
+from ...network.summaries import Summary
+from ...prox.sets import Constraint
+from ...runs.logs import Metrics
+
+
+class Task:
+    """Every method but `compute_gradients` communicates, and gives all ranks the same result."""
+
+    network: Network
+    module: nn.Module  # its parameters have a row per local agent
+    prox: Any
+    penalized: list[Tensor]  # the parameters that the prox acts on
+    without_decay: Sequence[Tensor] = ()
+    columns: tuple[str, ...]  # the keys of `measure` and `evaluate`
+    facts: dict[str, Any]  # what was understood of the data
+    record: dict[str, Any]  # what it takes to apply the model to new data
+    for_prediction: dict[str, Any] = {}  # more of that, which does not tell the data apart
+    notes: list[str]
+    sample: Sequence[float] = ()  # of the user's own data set, to tell if it changes
+    steps_per_epoch = 1.0
+    has_gradient = True
+    knows_curvature = True
+    has_exact_gradient = True  # and not that of a batch
+    has_unlike_shards = False  # as far as the config tells
+
+    def compute_gradients(self, step: int) -> Tensor:
+        """Set every `.grad`, and return values per agent that blow up if the run diverges."""
+        raise NotImplementedError
+
+    def measure(self) -> Metrics:
+        """What is cheap enough for every logged step."""
+        raise NotImplementedError
+
+    def evaluate(self) -> Metrics:
+        raise NotImplementedError
+
+    def curvatures(self, column_steps: Tensor | None) -> np.ndarray:
+        """Every agent's L, in the metric of a step per column. It needs `knows_curvature`."""
+        raise NotImplementedError
+
+    def gaps(self) -> Metrics:
+        """For a convex model, how far it is from the central solution. Else nothing."""
+        return {}
+
+    def column_curvatures(self) -> Tensor | None:
+        """For a linear model, the largest curvature along each input and then along the bias."""
+        return None
+
+    def shortfall(self, metrics: Metrics) -> str | None:
+        """What shows that the run is far from converged, if it is."""
+        raise NotImplementedError
+
+    def has_long_rows(self) -> bool:
+        """Whether a few rows are so long that they keep an automatic step small."""
+        return False
+
+    def site_scores(self, model: nn.Module) -> list[dict[str, Any]] | None:
+        """How `model` does on each agent's own test rows, if they have any."""
+        return None
+
+    def weigh_among(self, present: np.ndarray) -> float:
+        """Weigh the shards by those present, and return the factor on the first weights."""
+        return 1.0
+
+    def strong_convexity(self) -> float | None:
+        return None
+
+    @property
+    def has_penalty(self) -> bool:
+        return self.prox is not None and not isinstance(self.prox, Constraint)
+
+    def penalty(self, x: Tensor) -> Tensor | float:
+        """Each agent's `r_i`, or 0 for a constraint or a bare function."""
+        return self.prox.value(x) if self.has_penalty and hasattr(self.prox, "value") else 0.0
+
+    def consensus(self) -> nn.Module:
+        return consensus_model(self.module, self.network, keep_zeros=self.has_penalty)
+
+    def pooled(self, *values: Any) -> list[float]:
+        """The sum over all ranks of each of the values."""
+        own = torch.tensor([float(value) for value in values], dtype=torch.float64)
+        return self.network.ranks.sum_(Summary.SCORES, own).tolist()

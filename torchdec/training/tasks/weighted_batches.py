@@ -1,0 +1,45 @@
+"""The rows that each local agent takes at a step, and their weights in its loss."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...data import Batches
+from ...network import Network
+
+
+class WeightedBatches:
+    """The weights make an agent's loss its mean loss, times its shard's size over the mean size.
+
+    Attributes:
+        size: The rows of a batch, or None if each agent takes all of its own.
+        starts: Where each local agent's rows begin among this process's.
+    """
+
+    def __init__(
+        self, sizes: np.ndarray, network: Network, size: int | str, seed: int, like: Tensor
+    ) -> None:
+        self._sizes, local = sizes, network.local
+        own = torch.from_numpy(sizes[local])
+        self.starts = own.cumsum(0) - own
+        self.size = size if isinstance(size, int) else None
+        if self.size:
+            shards = [range(rows) for rows in sizes]
+            shards[local.start : local.stop] = map(range, self.starts, self.starts + own)
+            self._drawn = Batches(shards, network, self.size, seed=seed)
+            weights = self._drawn.weights[:, None].expand(-1, self.size) / self.size
+        else:  # a short shard repeats its rows, with weight 0
+            places = torch.arange(int(sizes.max()))
+            self._all_rows = self.starts[:, None] + places % own[:, None]
+            weights = (places < own[:, None]).double() / sizes.mean()
+        weights = weights.to(torch.promote_types(like.dtype, torch.float32)).to(like.device)
+        self._weights = self._first_weights = weights
+
+    def at(self, step: int) -> tuple[Tensor, Tensor]:
+        """The rows and their weights, each `[local agents, rows]`."""
+        return self._drawn[step] if self.size else self._all_rows, self._weights
+
+    def weigh_among(self, present: np.ndarray) -> float:
+        factor = float(self._sizes.mean() / self._sizes[present].mean())
+        self._weights = self._first_weights * factor
+        return factor
