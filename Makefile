@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint install
+.PHONY: demo test quick lint install
 
 demo: install
 	$(BIN)/torchdec train
@@ -9,7 +9,12 @@ demo: install
 # Many tests wait for other processes, so three workers keep two cores busy. Those
 # processes start faster with cached bytecode.
 test: install
-	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -q -n 3 --dist worksteal
+	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -q -n 3 --dist loadgroup
+
+# The tests that start no process, less those that take many seconds to converge or to draw.
+quick: install
+	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -q -n 2 --dist worksteal --quick -m "not long" \
+		--ignore tests/integrations
 
 lint: install
 	$(BIN)/ruff check .

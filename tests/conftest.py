@@ -1,6 +1,8 @@
 import gc
 import os
+from multiprocessing.process import BaseProcess
 
+import processes
 import pytest
 import torch
 from hypothesis import settings
@@ -10,6 +12,16 @@ torch.set_num_threads(1)
 gc.set_threshold(50_000)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--quick", action="store_true", help="skip tests that start a process")
+
+
+def pytest_configure(config):
+    if config.getoption("quick"):
+        BaseProcess.start = lambda *_: pytest.skip("it starts a process")
+        processes.python = lambda *_, **options: pytest.skip("it starts a process")
 
 
 def pytest_collection_finish():

@@ -30,6 +30,7 @@ def run_line(line, cli):
 
 
 @each_page
+@pytest.mark.long
 def test_examples_run(page, cli):
     write_fashion_mnist()
     write_texts()
@@ -54,6 +55,7 @@ def test_links(page):
             assert anchor in [re.sub(r"[^\w -]", "", t.lower()).replace(" ", "-") for t in titles]
 
 
+@pytest.mark.long
 def test_the_tutorial_runs_and_its_method_is_exact():
     names = {}
     for cell in json.loads((ROOT / "docs/tutorial.ipynb").read_text())["cells"]:

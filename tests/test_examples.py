@@ -32,12 +32,14 @@ def with_small_data(config):
 
 
 @each(CONFIGS)
+@pytest.mark.long
 def test_train(cli, config):
     status, output = cli("train", config, "train.steps=2", "out=run", *with_small_data(config))
     assert status == 0 and Path("run/model.pt").exists(), output
 
 
 @each([path for path in CONFIGS if "\ncompare:" in path.read_text()])
+@pytest.mark.long
 def test_compare(cli, config):
     status, output = cli(
         "compare", config, "train.steps=2", "compare.seeds=1", "out=run", *with_small_data(config)

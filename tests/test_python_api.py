@@ -108,6 +108,7 @@ def own_objective(local):
 
 
 @pytest.mark.parametrize("local", [False, True])
+@pytest.mark.long
 def test_an_own_objective_needs_no_tuning(local):
     assert max(own_objective(local), *on_ranks(2, own_objective, local)) < 1e-8
 

@@ -62,6 +62,7 @@ def test_processes_and_checkpoints_change_nothing():
     torch.testing.assert_close(torch.cat(on_ranks(3, outputs, None)), whole)
 
 
+@pytest.mark.long
 def test_an_mlp_on_sorted_digits_is_as_good_as_on_the_pooled_data(cli):
     Path("net.py").write_text(
         "from torch.nn import *\n"
@@ -94,6 +95,7 @@ def test_a_mixed_layer_that_is_told_not_to_track_keeps_its_statistics():
 
 
 @pytest.mark.parametrize("tracks", [True, False])
+@pytest.mark.long
 def test_every_model_with_batch_norm_gets_one_warning(tracks):
     """Even where the statistics hardly differ, as a ResNet's on shards sorted by label."""
     from torchvision.models import resnet18

@@ -50,6 +50,7 @@ def test_a_set_that_cannot_load_says_why_and_fetches_nothing(name, message, monk
 
 
 @pytest.mark.parametrize("name", ["Caltech101", "Imagenette", "FakeData"])
+@pytest.mark.long
 def test_sets_with_forms_of_their_own_train(name):
     caltech = "data/caltech101/101_ObjectCategories"
     write_images(caltech, ["BACKGROUND_Google", "ant"], 5)

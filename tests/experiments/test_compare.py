@@ -27,6 +27,7 @@ def table(folder):
         return list(csv.DictReader(file))
 
 
+@pytest.mark.long
 def test_a_comparison_agrees_with_single_runs(cli):
     Path("c.yaml").write_text(CONFIG)
     status, output = cli("compare", "c.yaml", "out=all")
@@ -103,6 +104,7 @@ def test_the_central_solution_is_cvxpys(loss, term):
     assert run.summary["distance"] == pytest.approx(distance, rel=1e-3)
 
 
+@pytest.mark.long
 def test_exact_methods_close_the_gap_with_only_the_users_settings():
     methods = ["nids", "dgd", {"name": "dista", "q": 0.5}]
     result = td.compare(

@@ -10,6 +10,7 @@ from one_number import TRAINERS, as_under_torchrun
 from processes import on_ranks
 from pytest import approx
 
+pytestmark = pytest.mark.xdist_group("trainers")
 each_trainer = pytest.mark.parametrize("name", TRAINERS)
 kept_whole = pytest.mark.parametrize("how", ["own", "guess"])
 

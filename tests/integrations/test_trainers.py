@@ -13,6 +13,7 @@ from torch.utils.data import DataLoader
 
 import torchdec as td
 
+pytestmark = pytest.mark.xdist_group("trainers")
 BATCH, GATHERED, CLIP, STEPS = 4, 2, 0.5, 8  # an epoch is 4 steps
 
 

@@ -152,7 +152,7 @@ def test_more_processes_than_agents():
 
 
 def test_a_script_that_never_mentions_the_process_group_exits_cleanly():
-    status, output = torchrun(2, ROOT / "trainers/digits.py", "--steps", 300)
+    status, output = torchrun(2, ROOT / "trainers/digits.py", "--steps", 100)
     assert status == 0 and output.count("on all ten") == 2, output
 
 

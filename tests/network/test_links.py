@@ -79,6 +79,7 @@ def test_the_bytes_of_network_mix_count_in_a_users_method():
     [(optim.PGExtraPush, "auto", 1e-8), (optim.Adam, 0.02, 1e-6)],
     ids=["push", "adam"],
 )
+@pytest.mark.long
 def test_four_bits_stay_exact_on_a_digraph(method, lr, bound):
     problem, options = Quadratic(features=40, rows=40), {"compression": optim.Quantize(4)}
     lr = optim.auto_lr(method, DIRECTED, 1.0, **options) if lr == "auto" else lr

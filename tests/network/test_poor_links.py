@@ -49,6 +49,7 @@ def each(cases):
 
 
 @each(EXACT)
+@pytest.mark.long
 def test_the_solution_stays_exact(method, graph, options):
     l1 = options.get("l1", False)
     lr = optim.auto_lr(method, graph, 1.0, prox=l1 or None, **options)
@@ -57,6 +58,7 @@ def test_the_solution_stays_exact(method, graph, options):
 
 
 @each(VANISHING)
+@pytest.mark.long
 def test_gossip_nears_the_solution_as_the_step_diminishes(method, graph, options):
     run = Run(PROBLEM, method, graph, 0.5, **options)
     scheduler = optim.DiminishingLR(run.optimizer, offset=100)
@@ -66,6 +68,7 @@ def test_gossip_nears_the_solution_as_the_step_diminishes(method, graph, options
 
 @pytest.mark.parametrize("spoil", [td.topology.lossy, td.topology.failing_links])
 @pytest.mark.parametrize("method", [optim.ADDOPT, optim.SubgradientPush])
+@pytest.mark.long
 def test_an_agent_that_hears_nothing_for_long_does_not_blow_up(method, spoil):
     hub = td.Topology(
         nx.DiGraph([(0, k) for k in range(1, 7)] + [(k, (k + 1) % 7) for k in range(7)])
@@ -77,6 +80,7 @@ def test_an_agent_that_hears_nothing_for_long_does_not_blow_up(method, spoil):
 
 
 @pytest.mark.parametrize("codec", CODECS)
+@pytest.mark.long
 def test_compression_is_stable_where_an_agents_loss_is_flat(codec):
     problem = Quadratic(12, rows=10, features=64)
     run = Run(problem, optim.NIDS, td.topology.random(12, 24), 0.75, compression=codec)

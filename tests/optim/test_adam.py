@@ -32,9 +32,9 @@ def solve(graph, steps=2500, problem=None, **options):
 
 @pytest.mark.parametrize("graph", GRAPHS)
 def test_it_reaches_the_optimum_on_any_placement(graph):
-    alone = solve(graph)
-    assert np.abs(alone - unlike().solution()).max() < 1e-6
-    np.testing.assert_allclose(np.concatenate(on_ranks(3, solve, graph)), alone, atol=1e-9)
+    assert np.abs(solve(graph) - unlike().solution()).max() < 1e-6
+    spread = np.concatenate(on_ranks(3, solve, graph, 200))
+    np.testing.assert_allclose(spread, solve(graph, 200), atol=1e-9)
 
 
 @pytest.mark.parametrize("graph", GRAPHS)

@@ -199,6 +199,7 @@ def test_exact_methods_reach_the_optimum_with_the_automatic_step(case):
 
 
 @each([case for case in CASES if case.limit == "vanishing"])
+@pytest.mark.long
 def test_other_methods_near_the_optimum_as_the_step_diminishes(case):
     run = case.run(0.4)
     scheduler = optim.DiminishingLR(run.optimizer)
@@ -280,6 +281,7 @@ def test_one_agent_is_plain_descent(case):
         (optim.ADDOPT, DIRECTED),
     ],
 )
+@pytest.mark.long
 def test_float32_does_not_drift(method, graph):
     assert (
         PROBLEM.error(Run(PROBLEM, method, graph, 0.02, dtype=torch.float32).steps(20_000)) < 1e-4
@@ -287,6 +289,7 @@ def test_float32_does_not_drift(method, graph):
 
 
 @pytest.mark.parametrize("agents", [8, 16])
+@pytest.mark.long
 def test_pg_extra_push_solves_a_lasso_on_directed_rings(agents):
     problem, ring = Quadratic(agents), td.topology.ring(agents, directed=True)
     run = Run(problem, optim.PGExtraPush, ring, optim.auto_lr(optim.PGExtraPush, ring, 1.0), True)

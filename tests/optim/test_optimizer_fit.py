@@ -295,6 +295,7 @@ def test_clipping_is_per_agent():
 
 
 @pytest.mark.parametrize("agents", [1, 3])
+@pytest.mark.long
 def test_compiled_models(agents):
     network = td.Network(td.topology.ring(agents))
     eager = small_model() if agents == 1 else td.Agents(small_model(), network)

@@ -55,6 +55,7 @@ def error_among(present, x, l1):
         (optim.SubgradientPush, DIRECTED, 0.02, {}),
     ],
 )
+@pytest.mark.long
 def test_the_optimum_follows_who_is_present(method, graph, lr, options):
     run = Run(PROBLEM, method, td.Network(graph, elastic=True), lr, **options)
     run.steps(50)

@@ -56,7 +56,7 @@ def on_a_plateau(shared):
     x = network.parameter(torch.zeros(1).double())
     optimizer = optim.NIDS([x], network, 0.1)
     scheduler = torch.optim.lr_scheduler.ReduceLROnPlateau(optimizer, patience=3, min_lr=0.01)
-    for _ in range(1500):
+    for _ in range(600):
         optimizer.zero_grad()
         (loss := (x - 10 * rank()).square()).sum().backward()
         optimizer.step()

@@ -16,6 +16,7 @@ def tight(agents):
 
 @pytest.mark.parametrize("graph", [td.topology.ring(6), td.topology.line(5).relaxed(-1.3)])
 @pytest.mark.parametrize("method", [optim.EXTRA, optim.NIDS])
+@pytest.mark.long
 def test_the_published_bounds_are_sharp(method, graph):
     smallest = np.linalg.eigvalsh(graph.weights.toarray())[0]
     bound = 2 if method is optim.NIDS else (5 + 3 * smallest) / 4
@@ -39,6 +40,7 @@ def test_the_papers_theta_and_epsilon_warn_where_they_diverge():
     assert Run(problem, optim.DDSD, ring, 0.01).optimizer.epsilon == pytest.approx(0.044, abs=1e-3)
 
 
+@pytest.mark.long
 def test_automatic_settings_converge_on_100_random_digraphs():
     for seed in range(100):
         rng = np.random.default_rng(seed)
@@ -65,6 +67,7 @@ def test_diminishing_steps():
     assert rates == pytest.approx([1, 2 / 3, 1 / 2])
 
 
+@pytest.mark.long
 def test_a_large_graph_needs_no_dense_spectrum():
     graph = td.topology.random(3000, 9000, directed=True)
     problem = Quadratic(3000, rows=2, features=2)

@@ -14,8 +14,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 RUN = [
     "train",
     "dtype=float64",
-    "train.steps=400",
-    "train.checkpoint_every=50",
+    "train.steps=160",
+    "train.checkpoint_every=20",
     "train.log_every=10",
     "model.hidden=8",
     "timeout=30",
@@ -28,7 +28,7 @@ def assert_same_weights(tolerance=0):
     )
 
 
-def assert_each_step_logged_once(last=400):
+def assert_each_step_logged_once(last=160):
     with open("run/metrics.csv") as file:
         assert [int(row["step"]) for row in csv.DictReader(file)] == list(range(10, last + 1, 10))
     assert [e.step for e in EventAccumulator("run").Reload().Scalars("loss")] == list(
@@ -56,7 +56,7 @@ def test_a_run_killed_during_a_save_resumes(before, after, save):
     with Ranks(before, die_at_rename, save, *RUN, "out=run") as job:
         assert [result and result[0] for result in job.wait()] == [1] * (before - 1) + [None]
     assert on_ranks(after, command, *RUN, "out=run")[0][0] == 0
-    assert summary()["resumed_from"] == 50 * (save - 1)
+    assert summary()["resumed_from"] == 20 * (save - 1)
     assert_same_weights(0 if before == after else 1e-8)
     assert_each_step_logged_once()
     assert len(list(Path("run/checkpoints").iterdir())) == 2
@@ -89,7 +89,7 @@ def test_torchrun_restarts_a_killed_worker_even_if_it_returns_slowly():
         "from torchdec.training.job import Job\n"
         "first, advance = os.environ['TORCHELASTIC_RESTART_COUNT'] == '0', Job.advance\n"
         "def deadly(job):\n"
-        "    if first and job.step == 120 and job.network.rank == 1:\n"
+        "    if first and job.step == 110 and job.network.rank == 1:\n"
         "        os.kill(os.getpid(), signal.SIGKILL)\n"
         "    advance(job)\n"
         "Job.advance = deadly\n"

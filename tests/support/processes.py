@@ -19,17 +19,15 @@ ROOT = Path(__file__).parents[2]
 
 # Forking from a server that has imported torch starts a rank in milliseconds.
 _CONTEXT = multiprocessing.get_context("forkserver")
-_CONTEXT.set_forkserver_preload(
-    [
-        "torch._dynamo",
-        "torchdec.training.loop",
-        "torchdec.cli.display",
-        "sklearn.datasets",
-        "matplotlib.figure",
-        "networkx",
-        "pytest",
-    ]
+_CONTEXT.set_forkserver_preload(["preloaded"])
+os.environ["PYTHONPATH"] = os.pathsep.join(
+    filter(None, [str(Path(__file__).parent), os.environ.get("PYTHONPATH")])
 )
+
+
+def preload(*modules):
+    """Have the server import these too, if it has not started yet."""
+    _CONTEXT.set_forkserver_preload(["preloaded", *modules])
 
 
 def free_port():

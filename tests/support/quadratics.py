@@ -51,9 +51,10 @@ class Run:
 
     def steps(self, count, scheduler=None):
         """Take `count` steps, and return the local agents' rows."""
+        a, b = self._a.numpy(), self._b.numpy()  # NumPy's small calls are the cheaper
         for _ in range(count):
-            residual = (self._a @ self.x.detach()[..., None])[..., 0] - self._b
-            self.x.grad = (residual[:, None] @ self._a)[:, 0]
+            residual = (a @ self.x.detach().numpy()[..., None])[..., 0] - b
+            self.x.grad = torch.from_numpy((residual[:, None] @ a)[:, 0])
             self.optimizer.step()
             if scheduler:
                 scheduler.step()

@@ -65,6 +65,7 @@ def test_they_are_exact_even_if_sinkhorn_has_not_settled(monkeypatch):
     [f"name: {__file__}:chain, agents: 30", f"name: {__file__}:radio", "name: random, agents: 200"],
     ids=["chain", "radio", "random"],
 )
+@pytest.mark.long
 def test_the_trainer_solves_lopsided_digraphs_untuned(cli, graph):
     status, output = cli(*LEAST_SQUARES, f"topology={{{graph}}}")
     assert status == 0 and summary()["error"] <= 1e-8 and "gets balanced weights" in output
@@ -102,6 +103,7 @@ def test_a_script_keeps_its_default_and_is_told_the_remedy():
 @pytest.mark.parametrize(
     ("edges", "weights"), [(1200, "balanced"), (2200, "balanced"), (8000, "out_degree")]
 )
+@pytest.mark.long
 def test_sparse_solvers_find_the_binding_eigenvalue(edges, weights):
     graph = td.topology.random(1100, edges, directed=True).with_weights(weights)
     delta = 1 - np.linalg.eigvals(graph.weights.toarray())

@@ -19,6 +19,7 @@ def test_many_rows_and_columns_train_and_an_empty_column_does_no_harm():
 
 
 @pytest.mark.parametrize("solves", ["true", "false"])
+@pytest.mark.long
 def test_it_says_whether_it_got_there(cli, solves):
     words = [*LINEAR, f"train.objective_gap={solves}", "--overwrite"]
     assert "not converged" in cli(*words, "data=breast_cancer", "loss=logistic")[1]

@@ -36,6 +36,7 @@ def table():
 @pytest.mark.parametrize(
     "method", [["topology=exponential"], ["optimizer.name=nids", "topology.directed=false"]]
 )
+@pytest.mark.long
 def test_a_step_per_column_finds_the_same_optimum(cli, table, method):
     penalty = ["loss=least_squares", "prox.weight=0.001", "optimizer.weight_decay=null"]
     status, output = cli(*FULL, *method, *penalty, "data.partition=dirichlet", "data.alpha=5")
@@ -79,6 +80,7 @@ def test_opapc_from_a_config_finds_the_pooled_logistic_regression(cli, table):
         ],
     ],
 )
+@pytest.mark.long
 def test_automatic_momentum_takes_a_fraction_of_the_steps(cli, setting):
     words = ["train", "topology={name: random, agents: 16}", "train.tolerance=1e-6", *setting]
     words += ["train.checkpoint_every=100000"]

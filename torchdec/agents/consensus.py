@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.optim.swa_utils import AveragedModel
 
 from .._checks import number_in
+from .._devices import float64_home
 from .._torch import uncompiled
 from ..errors import InputError
 from ..network import Network
@@ -26,9 +27,10 @@ from .tensors import copy_module, tensors_of
 def mean_of(rows: Tensor, network: Network) -> Tensor:
     """The mean over all agents of `[local agents, ...]`, in its dtype, on every rank."""
     rows, agents = counted(network, rows)
-    total = rows.sum(0, dtype=torch.promote_types(rows.dtype, torch.float64)).contiguous()
+    total = rows.to(float64_home(rows.device))
+    total = total.sum(0, dtype=torch.promote_types(rows.dtype, torch.float64)).contiguous()
     mean = network.ranks.sum_(Summary.MODELS, total) / agents
-    return (mean if rows.is_floating_point() or rows.is_complex() else mean.round()).to(rows.dtype)
+    return (mean if rows.is_floating_point() or rows.is_complex() else mean.round()).to(rows)
 
 
 def consensus_model(model: nn.Module, network: Network, *, keep_zeros: bool = False) -> nn.Module:
@@ -112,7 +114,7 @@ def consensus_error(model: nn.Module | Tensor | Iterable[Tensor], network: Netwo
     def measure() -> float:
         apart, agents = counted(network, x - mean_of(x, network))
         return math.sqrt(
-            network.ranks.sum_(Summary.SCORES, apart.square().sum().double().view(1)).item()
+            network.ranks.sum_(Summary.SCORES, apart.square().sum().cpu().double().view(1)).item()
             / agents
         )
 

@@ -60,7 +60,7 @@ class Agents(nn.Module):
         tensors = tensors_of(self.module)
         facts = {f"the model's {name}": f"{list(t.shape)} {t.dtype}" for name, t in tensors.items()}
         network.ranks.require_same(facts | {"sync_init": sync_init})
-        network.router.start_on(tensors.values())
+        network.ranks.start_on(tensors.values())
         if sync_init:
             network.ranks.broadcast_(Summary.MODELS, list(tensors.values()))
         slots = [slot for slot in slots_of(self.module) if slot.tensor is not None]

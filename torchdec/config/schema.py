@@ -97,7 +97,7 @@ class Compare:
 class Config:
     seed: Seed = 0
     dtype: Literal["float32", "float64", "bfloat16"] = "float32"
-    device: Annotated[str, Field(pattern=r"^(cpu|cuda(:\d+)?)$")] = "cpu"
+    device: Annotated[str, Field(pattern=r"^(cpu|mps|cuda(:\d+)?)$")] = "cpu"
     timeout: Annotated[float, Field(gt=0, le=1e8)] = 300.0  # seconds to wait for another rank
     elastic: bool | None = None  # go on when ranks die, and take them back
     outages: Outages | None = None  # simulated ones

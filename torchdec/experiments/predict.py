@@ -82,7 +82,7 @@ def predict(
             ) from error
     like = next(model.eval().parameters())
     parts = [model(shaped(x.to(like)[None])[0]).reshape(len(x), -1) for x in new.batches]
-    return _interpreted(torch.cat(parts).double().cpu(), new, record)
+    return _interpreted(torch.cat(parts).cpu().double(), new, record)
 
 
 def _stored(

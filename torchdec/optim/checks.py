@@ -134,7 +134,7 @@ def start_alike(groups: list[Group], facts: dict[str, Any], sync: bool, network:
     parameters = [parameter for group in groups for parameter in group["params"]]
     plain = [sync and not is_stacked(parameter) for parameter in parameters]
     network.ranks.require_same({"which parameters are plain ones": plain})
-    network.router.start_on(parameters)
+    network.ranks.start_on(parameters)
     network.ranks.broadcast_(Summary.MODELS, list(itertools.compress(parameters, plain)))
 
 

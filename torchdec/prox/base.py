@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._checks import number_in
+from .._devices import float64_home
 from ..errors import InputError
 
 Step = float | Tensor
@@ -18,7 +19,7 @@ def as_data(name: str, value: Any) -> Tensor:
         tensor = value.detach() if torch.is_tensor(value) else torch.tensor(np.array(value, float))
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be a number or a tensor, but is {value!r}.") from error
-    return tensor.to(torch.float64, copy=True)
+    return tensor.to(float64_home(tensor.device)).to(torch.float64, copy=True)
 
 
 class Scalar:

@@ -20,6 +20,8 @@ def draw_graph(topology: Topology) -> bytes:
     import networkx as nx
 
     figure, axes = new_figure(5.5, 5.5)
+    figure.set_layout_engine("none")  # which would draw it twice
+    axes.set_position((0.11, 0.08, 0.84, 0.85))
     arcs = topology.mixing.arcs
     axes.set_title(repr(topology).removeprefix("Topology(").removesuffix(")"))
     if topology.size > _MOST_DRAWN_NODES or len(arcs) > _MOST_DRAWN_ARCS:
@@ -59,4 +61,5 @@ def new_figure(width: float, height: float) -> tuple[Any, Any]:
 def picture_of(figure: Any, kind: str = "png", dpi: int = 100) -> bytes:
     with warnings.catch_warnings(action="ignore"):  # of glyphs that the font lacks
         figure.savefig(stream := io.BytesIO(), format=kind, dpi=dpi)
+    figure.set_layout_engine("none")  # another format of it keeps this layout
     return stream.getvalue()

@@ -2,12 +2,12 @@
 
 import functools
 import math
-import os
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._devices import use_device
 from .._version import RULES
 from ..agents import clip_grad_norm_, consensus_error, mix_batch_norm
 from ..agents.batch_norm import judge_own_batches, layers_of
@@ -47,7 +47,8 @@ class Job:
     ) -> None:
         self._watchful, self.rules = watchful, rules
         config = config.with_weights(None) if rules < 2 else config
-        like = torch.zeros((), dtype=getattr(torch, config.dtype), device=_device(config.device))
+        dtype = getattr(torch, config.dtype)
+        like = torch.zeros((), dtype=dtype, device=use_device(config.device, dtype))
         topology, balancing = build_topology(config.topology, config.seed)
         self.config = config = config.with_weights(balancing.better if balancing else None)
         self.network = network = Network(topology, timeout=config.timeout, elastic=elastic)
@@ -177,16 +178,3 @@ def _add_subgradient(prox: Any, parameter: Tensor) -> None:
     (slope,) = torch.autograd.grad(prox.value(x).sum(), x)
     slope = slope.nan_to_num(0, 0, 0)  # at a kink, 0 is a subgradient
     parameter.grad = slope if parameter.grad is None else parameter.grad + slope
-
-
-def _device(name: str) -> torch.device:
-    if name == "cpu":
-        return torch.device(name)
-    device = torch.device(name if ":" in name else f"cuda:{os.environ.get('LOCAL_RANK', 0)}")
-    if device.index >= torch.cuda.device_count():
-        raise InputError(
-            f"device is {name!r}, but this machine has {torch.cuda.device_count()} CUDA devices. "
-            "Set device: cpu."
-        )
-    torch.cuda.set_device(device)
-    return device

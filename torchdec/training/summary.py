@@ -51,7 +51,7 @@ def _sparsity(job: Job, model: nn.Module) -> float:
     marked = {id(parameter) for parameter in job.task.penalized}
     pairs = zip(job.task.module.parameters(), model.parameters(), strict=True)
     penalized = torch.cat([own.flatten() for stacked, own in pairs if id(stacked) in marked])
-    return float((penalized == 0).double().mean())
+    return float((penalized == 0).cpu().double().mean())
 
 
 def _shortfall(job: Job, metrics: dict[str, Any]) -> str | None:

@@ -9,8 +9,7 @@ unpickled.
 import contextlib
 import copy
 import json
-from collections.abc import Callable, Iterator, Sequence
-from datetime import timedelta
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -24,12 +23,12 @@ from ..transport.endpoint import Transport
 from ..transport.messages import Exchange, message_tag
 from ..transport.process_group import (
     DEFAULT_TIMEOUT,
-    LEAST_START_TIMEOUT,
     find_group,
     may_share_memory,
     world_size,
 )
 from ..transport.shared_memory import SameMachine, machine_identity
+from .before_links import start_nccl, through_the_store
 from .spanning_tree import SpanningTree
 
 _FIRST_BYTES = 1016  # bytes this few take one message
@@ -41,6 +40,13 @@ class Collective:
     def __init__(self, transport: Transport) -> None:
         self._transport = transport
         self._along: SpanningTree | None = None
+        if transport.peers and transport.uses_nccl and "gloo" not in transport.backend:
+            start_nccl(transport, None)
+
+    def start_on(self, parameters: Iterable[torch.Tensor]) -> None:
+        """Prepare the backend for messages from these parameters' device."""
+        if self._transport.peers and "nccl" in self._transport.backend:
+            start_nccl(self._transport, next((p.device for p in parameters), None))
 
     def follow(self, topology: AnyTopology) -> None:
         """Check that all ranks hold this graph, and keep to its links from now on."""
@@ -53,37 +59,11 @@ class Collective:
             machine_identity() if may_share_memory() and "cpu:gloo" in transport.backend else None
         )
         own = [Summary.SETTINGS.checked(facts), Summary.MACHINE.checked(identity)]
-        graphs, identities = map(list, zip(*self._through_the_store(own), strict=True))
+        graphs, identities = map(list, zip(*through_the_store(transport, own), strict=True))
         self._compare(graphs)  # ranks that differ would build unlike trees
         transport.same_machine = SameMachine(transport.rank, identities)
         self._along = SpanningTree.along(topology, transport.placement)
         transport.connect(self._along.neighbours)
-
-    def _through_the_store(self, value: Any) -> list[Any]:
-        transport = self._transport
-        store, serial = transport.group.get_group_store(), transport.next_serial()
-        keys = [f"torchdec/{serial}/{rank}" for rank in transport.present]
-        patience = max(transport.timeout, LEAST_START_TIMEOUT)
-        try:
-            store.set(keys[transport.rank], json.dumps(value))
-            store.wait(keys, timedelta(seconds=patience))
-            everyone = list(map(json.loads, store.multi_get(keys)))
-            # The store may be rank 0's, which must not fail and exit before all have read it.
-            if store.add(f"torchdec/{serial}/read", 1) == len(keys):
-                store.set(f"torchdec/{serial}/done", "")
-            if transport.members[transport.rank] == 0:
-                store.wait([f"torchdec/{serial}/done"], timedelta(seconds=patience))
-        except RuntimeError as error:
-            with contextlib.suppress(RuntimeError):
-                if absent := [r for r, key in enumerate(keys) if not store.check([key])]:
-                    raise CommunicationError(
-                        f"Stopped during set-up: {listing(map(transport.name, absent))} did not "
-                        f"build the Network within {patience:g} s. See its own output."
-                    ) from error
-            raise CommunicationError(
-                f"Stopped during set-up: the job's store is gone: {error}"
-            ) from error
-        return everyone
 
     @property
     def _tree(self) -> SpanningTree:

@@ -36,17 +36,12 @@ class Channel:
         once: bool = False,
     ) -> None:
         count, self._width = like.shape
-        self._payload = width = parts * self._width
-        self._slot = 8 // like.element_size()
-        if weighted:
-            width += -width % self._slot + self._slot
-        self._buffers = RoundBuffers(
-            router, like.new_empty(()).expand(count, width), traffic, count - 1, once
-        )
+        row = like.new_empty(()).expand(count, parts * self._width)
+        self._buffers = RoundBuffers(router, row, traffic, count - 1, once, numbered=weighted)
         outbox = self._buffers.outbox
         self.parts = [self._part(outbox, part) for part in range(parts)]
         self._pulls = [like.new_empty(like.shape) for _ in range(parts)]
-        self._first, self._others = outbox[:1, : self._payload], outbox[1:, : self._payload]
+        self._first, self._others = outbox[:1], outbox[1:]
         self._views = self._earlier = _Views(None, [], None, None)  # two inboxes take turns
 
     @property
@@ -58,12 +53,10 @@ class Channel:
         return self._buffers.in_flight
 
     def send(self, round_: int, weights: np.ndarray | None = None) -> None:
-        if weights is not None:
-            self._weights_of(self._buffers.outbox).copy_(torch.from_numpy(weights))
-        self._buffers.send(round_)
+        self._buffers.send(round_, numbers=weights)
 
     def receive(self) -> None:
-        self._halo = self._buffers.receive()
+        self._buffers.receive()
         inbox = self._buffers.inbox
         if inbox is not self._views.inbox:
             self._views, self._earlier = self._earlier, self._views
@@ -75,7 +68,7 @@ class Channel:
             self._views.remote.sub_(self._first)
 
     def halo_weights(self) -> np.ndarray:
-        return np.array(self._weights_of(self._halo).tolist() if len(self._halo) else [])
+        return self._buffers.halo_numbers
 
     def pull(
         self,
@@ -101,14 +94,11 @@ class Channel:
 
     def _views_of(self, inbox: torch.Tensor) -> _Views:
         tables = [self._part(inbox, part) for part in range(len(self.parts))]
-        own, remote = inbox[:, : self._payload].tensor_split([len(self._others)])
+        own, remote = inbox.tensor_split([len(self._others)])
         return _Views(inbox, tables, own if len(own) else None, remote if len(remote) else None)
 
     def _part(self, rows: torch.Tensor, part: int) -> torch.Tensor:
         return rows[:, part * self._width : (part + 1) * self._width]
-
-    def _weights_of(self, rows: torch.Tensor) -> torch.Tensor:
-        return rows[:, -self._slot :].view(torch.float64)[:, 0]
 
 
 def multiply(

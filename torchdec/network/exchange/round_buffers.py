@@ -1,5 +1,6 @@
 """Buffers that carry one row per agent along the arcs, round after round."""
 
+import numpy as np
 import torch
 
 from ..transport.messages import Exchange, message_tag
@@ -7,6 +8,8 @@ from ..transport.shared_memory import LEAST_SHARED_BYTES, SharedBuffer
 from .route import Route
 from .router import Router
 from .settings_check import STAMP_BYTES, SettingsCheck
+
+_STAMP = slice(-STAMP_BYTES // 8, None)
 
 
 class Traffic:
@@ -32,6 +35,7 @@ class _Arrivals:
         self,
         like: torch.Tensor,
         width: int,
+        trailer: int,
         spare: int,
         halo: int,
         shared: SharedBuffer | None = None,
@@ -40,15 +44,16 @@ class _Arrivals:
         self._rows = shared.data.view(like.dtype).view(shape) if shared else like.new_empty(shape)
         self.inbox, self._spare = self._rows[:, :width], spare
         self.halo = self.inbox[spare:]
+        self.trailers = self._rows.view(torch.uint8)[spare:, -trailer:] if trailer else self.halo
         self.route: Route | None = None
         self.exchange: Exchange | None = None
         self.tag = -1
 
-    def follow(self, route: Route, stamped: bool) -> None:
+    def follow(self, route: Route) -> None:
         if route is not self.route:
             self.route, halo = route, self._rows[self._spare :]
             self.receives = [(rank, halo[rows]) for rank, rows in route.receives]
-            self.stamps = [_stamps_of(rows)[0] for _, rows in self.receives if stamped]
+            self.firsts = [rows.start for _, rows in route.receives]
 
 
 class RoundBuffers:
@@ -57,10 +62,14 @@ class RoundBuffers:
     `outbox` is shaped like `like`, and must not change between `send` and `receive`. gloo sends
     nothing until the receiver has said that it is ready, which would cost a second latency. So
     unless the buffers are used just `once`, each round's receives are posted a round ahead.
+
+    A row ends in float64 numbers that the host needs: one of the caller's if it is `numbered`, and
+    the stamp of the settings. They are read in one piece, since each read waits for the device.
     """
 
     route: Route
     inbox: torch.Tensor
+    halo_numbers = np.zeros(0)
 
     def __init__(
         self,
@@ -69,13 +78,19 @@ class RoundBuffers:
         traffic: Traffic,
         spare: int = 0,
         once: bool = False,
+        numbered: bool = False,
     ) -> None:
         self._router, self._traffic, self._check = router, traffic, traffic.settings_check
         self._width, self._spare = like.shape[1], spare
         self._row_bytes = self._width * like.element_size()
-        stamped = -self._row_bytes % 8 + STAMP_BYTES if self._check else 0
-        self._rows = like.new_zeros(len(like), self._width + stamped // like.element_size())
-        self._own_stamps = _stamps_of(self._rows) if self._check else None
+        self._trailer = 8 * numbered + (STAMP_BYTES if self._check else 0)
+        added = -self._row_bytes % 8 + self._trailer if self._trailer else 0
+        self._rows = like.new_zeros(len(like), self._width + added // like.element_size())
+        self._row_bytes += (-self._row_bytes % 8 + 8) * numbered
+        self._own = np.zeros((len(like), self._trailer // 8))
+        if self._trailer:
+            self._own_bytes = torch.from_numpy(self._own.view(np.uint8))
+            self._own_trailers = self._rows.view(torch.uint8)[:, -self._trailer :]
         self.outbox = self._rows[:, : self._width]
         transport = router.transport
         self._serial = transport.next_serial()
@@ -89,13 +104,15 @@ class RoundBuffers:
         self._current: _Arrivals | None = None
         self._planned: Route | None = None
         has_all = len(transport.members) == 1  # then no round has a halo or a message
-        self._alone = _Arrivals(self._rows, self._width, spare, 0) if has_all else None
+        self._alone = _Arrivals(self._rows, self._width, 0, spare, 0) if has_all else None
 
     @property
     def in_flight(self) -> bool:
         return self._current is not None
 
-    def send(self, round_: int, following: int | None = None) -> None:
+    def send(
+        self, round_: int, following: int | None = None, numbers: np.ndarray | None = None
+    ) -> None:
         """`following` is the round of the next call, if not the next one."""
         self.route = route = self._router.route(round_)
         if self._alone:
@@ -105,9 +122,12 @@ class RoundBuffers:
         self._count += 1
         if route is not self._planned:
             self._plan(route)
-        if self._check and self._own_stamps is not None:
-            self._sent = self._check.stamp.tolist()
-            self._own_stamps.copy_(torch.from_numpy(self._check.stamp))
+        if numbers is not None:
+            self._own[:, 0] = numbers
+        if self._check:
+            self._own[:, _STAMP] = self._check.stamp
+        if self._trailer:
+            self._own_trailers.copy_(self._own_bytes)
         for rows, packed in self._packing:
             torch.index_select(self._rows, 0, rows, out=packed)
         sends = [(rank, self._deliver(rank, rows, arrivals.tag)) for rank, rows in self._sends]
@@ -134,8 +154,12 @@ class RoundBuffers:
             arrivals.exchange.wait()
         self._current = arrivals.exchange = None
         self._traffic.total += len(self.route.mixing.arcs) * self._row_bytes
-        if self._check:
-            self._check.hear(self._sent, [stamp.tolist() for stamp in arrivals.stamps])
+        if self._trailer and not self._alone:
+            heard = arrivals.trailers.cpu().numpy().view(np.float64)
+            self.halo_numbers = heard[:, 0].copy()
+            if self._check:
+                stamps = [heard[row, _STAMP].tolist() for row in arrivals.firsts]
+                self._check.hear(self._own[0, _STAMP].tolist(), stamps)
         self.inbox = arrivals.inbox
         return arrivals.halo
 
@@ -146,10 +170,11 @@ class RoundBuffers:
         arrivals = self._arrivals[side]
         stale = arrivals is not None and arrivals.exchange is not None and arrivals.tag != tag
         if arrivals is None or stale or len(arrivals.halo) != route.halo:
+            shared = self._own_buffer(side, route)
             arrivals = self._arrivals[side] = _Arrivals(
-                self._rows, self._width, self._spare, route.halo, self._own_buffer(side, route)
+                self._rows, self._width, self._trailer, self._spare, route.halo, shared
             )
-        arrivals.follow(route, self._check is not None)
+        arrivals.follow(route)
         arrivals.tag = tag
         return arrivals
 
@@ -186,7 +211,3 @@ class RoundBuffers:
                 packed = self._rows.new_empty(len(rows), self._rows.shape[1])
                 self._packing.append((rows.to(packed.device), packed))
                 self._sends.append((rank, packed))
-
-
-def _stamps_of(rows: torch.Tensor) -> torch.Tensor:
-    return rows[:, -STAMP_BYTES // rows.element_size() :].view(torch.float64)

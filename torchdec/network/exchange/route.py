@@ -80,7 +80,7 @@ class Route:
         entries = np.concatenate([values, -self.sum_in(values)])
         shape = (self.count, self.count - 1 + self.halo)
         order, rows, columns = self._pattern
-        if shape[0] * shape[1] <= _DENSE_CELLS_PER_ENTRY * len(order):
+        if like.is_mps or shape[0] * shape[1] <= _DENSE_CELLS_PER_ENTRY * len(order):
             dense = np.zeros(shape)
             dense[rows, columns] = entries[order]
             return torch.from_numpy(dense).to(like)

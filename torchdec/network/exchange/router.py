@@ -1,9 +1,6 @@
 """What carries a network's rounds: the transport, and a route for each graph."""
 
-from collections.abc import Iterable
 from typing import Any
-
-import torch
 
 from ...topology import Topology
 from ...topology.varying import AnyTopology, rounds_of
@@ -28,11 +25,6 @@ class Router:
     def for_graph(self, topology: AnyTopology) -> "Router":
         """Rounds among the same ranks along other arcs."""
         return Router(self.transport, topology)
-
-    def start_on(self, parameters: Iterable[torch.Tensor]) -> None:
-        """Prepare the backend for messages from these parameters' devices. All ranks call it."""
-        for device in {parameter.device for parameter in parameters}:
-            self.transport.start_on(device)
 
     def settings_check(self, steps_per_round: int) -> SettingsCheck | None:
         return SettingsCheck(self.transport, steps_per_round) if self.transport.peers else None

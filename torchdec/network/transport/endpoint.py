@@ -15,6 +15,7 @@ from ..placement import Placement, name_agents
 from .failure_reports import FailureReports
 from .shared_memory import SameMachine
 
+_CPU = torch.device("cpu")
 _AT_ONCE = timedelta(milliseconds=1)
 in_flight: dict[Any, None] = {}  # `Exchange` objects: dropping a handle loses its message
 _serials: weakref.WeakKeyDictionary[Any, Iterator[int]] = weakref.WeakKeyDictionary()
@@ -41,7 +42,8 @@ class Transport:
         self.backend = "" if group is None else dist.get_backend_config(group)
         self.failure_reports: FailureReports | None = None
         self.same_machine: SameMachine | None = None
-        self._nccl_started = False
+        self.uses_nccl = "nccl" in self.backend
+        self.gpu: torch.device | None = None  # on which NCCL has started
         self.step: int | None = None  # the step under way, for error messages
         self.failure: str | None = None
         self.transcript: list[Any] | None = None  # of the collectives of an elastic set-up
@@ -57,11 +59,10 @@ class Transport:
             self.failure_reports = FailureReports.of(self.group)
             self.failure_reports.listen([self.members[rank] for rank in sorted(neighbours)])
 
-    def start_on(self, device: torch.device) -> None:
+    def start_on(self, gpu: torch.device) -> None:
         """NCCL's first call on a group needs every rank, which a round on a sparse graph lacks."""
-        if self.peers and self.wire_device(device).type == "cuda" and not self._nccl_started:
-            dist.all_reduce(torch.zeros(1, device=self.wire_device(device)), group=self.group)
-            self._nccl_started = True
+        self.gpu = gpu
+        dist.all_reduce(torch.zeros(1, device=gpu), group=self.group)
 
     def has_tags(self, device: torch.device) -> bool:
         """NCCL pairs messages by their order alone."""
@@ -108,9 +109,9 @@ class Transport:
 
     def wire_device(self, device: torch.device) -> torch.device:
         """Where a tensor on `device` must be for the backend to carry it."""
-        if device.type == "cuda" and "nccl" in self.backend:
+        if device.type == "cuda" and self.uses_nccl:
             return device
-        return torch.device("cuda" if self.backend == "cuda:nccl" else "cpu")
+        return self.gpu if self.gpu and "gloo" not in self.backend else _CPU
 
     def settle(self) -> None:
         """Let every message that was sent ahead arrive, so that its buffers can be freed."""

@@ -3,6 +3,7 @@
 import atexit
 import os
 import secrets
+import sys
 import time
 from datetime import timedelta
 from typing import Any
@@ -85,8 +86,10 @@ def _start(timeout: float) -> None:
     rank, ranks, address = place_from_environment()
     nccl = torch.cuda.is_available() and dist.is_nccl_available()
     limit = timedelta(seconds=timeout)
-    chosen = _LAZY in os.environ
-    os.environ.setdefault(_LAZY, "1")  # else gloo connects every pair of ranks at once
+    # Else gloo connects every pair of ranks at once. Only its transport on Linux can wait.
+    is_lazy = sys.platform == "linux" and _LAZY not in os.environ
+    if is_lazy:
+        os.environ[_LAZY] = "1"
     try:
         store, _, _ = next(dist.rendezvous("env://", timeout=limit))
         store = dist.PrefixStore(_agree_on_attempt(store, rank, ranks, timeout), store)
@@ -105,7 +108,7 @@ def _start(timeout: float) -> None:
             "every rank has started, and that GLOO_SOCKET_IFNAME names an interface they all reach."
         ) from error
     finally:
-        if not chosen:
+        if is_lazy:
             del os.environ[_LAZY]
     atexit.register(_close)
 

@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._devices import widened
 from ...errors import InputError
 from ...network.exchange.channel import column_of
 from ...network.exchange.round_buffers import RoundBuffers
@@ -42,7 +43,7 @@ class RunningSums:
             )
         per_agent.setdefault("weight_sum", np.zeros(rows.count))
         per_agent.setdefault("weight_heard", np.zeros((rows.count, slots)))
-        wide = rows.like().new_zeros((), dtype=torch.float64)
+        wide = widened(rows.like().new_zeros(()))
         for name in names:
             rows.state(name)
             rows.place(f"{name}_sum", wide.new_zeros(rows.count, rows.width))
@@ -54,7 +55,7 @@ class RunningSums:
     def send(self) -> None:
         self._round, weight = self._progress.round, self._per_agent["weight"]
         outbox = self._buffers.outbox
-        self._pushed = [self._rows.state(name).to(outbox, copy=True) for name in self._names]
+        self._pushed = [widened(self._rows.state(name)).clone() for name in self._names]
         self._pushed[0] *= column_of(weight, outbox)
         sums = [self._rows.state(f"{name}_sum") for name in self._names]
         sums = [total + pushed for total, pushed in zip(sums, self._pushed, strict=True)]
@@ -98,11 +99,11 @@ class RunningSums:
 
     def pull(self, plus: Tensor | None = None) -> Tensor:
         x, mass = self._rows.state("x"), self._mixed[0]
-        pull = (mass - x * column_of(self._per_agent["weight"], mass)).to(x.dtype)
+        pull = (mass - widened(x) * column_of(self._per_agent["weight"], mass)).to(x)
         return pull if plus is None else pull.add_(plus)
 
     def mix(self, name: str) -> Tensor:
-        return self._mixed[self._names.index(name)].to(self._rows.dtype)
+        return self._mixed[self._names.index(name)].to(self._rows.device, self._rows.dtype)
 
     def restraint(self) -> Scale:
         return restraint(self._router, self._progress)

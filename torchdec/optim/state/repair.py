@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._devices import float64_home
 from ...network import Network
 from ...network.exchange.channel import column_of
 from ...network.summaries import Summary
@@ -23,9 +24,9 @@ class PresentAgents:
 
     def mean(self, matrix: Tensor) -> Tensor:
         """The mean row, with the same bits on every rank."""
-        own = matrix[torch.from_numpy(self._mask)]
+        own = matrix[torch.from_numpy(self._mask)].to(float64_home(matrix.device))
         total = torch.cat(
             [own.sum(0, dtype=torch.float64), own.new_full((1,), len(own), dtype=torch.float64)]
         )
         total = self._ranks.sum_(Summary.OPTIMIZER_STATE, total)
-        return (total[:-1] / total[-1]).to(matrix.dtype)
+        return (total[:-1] / total[-1]).to(matrix)

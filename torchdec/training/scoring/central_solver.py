@@ -30,7 +30,7 @@ def is_convex(term: Any) -> bool:
 
 def as_matrix(model: nn.Module) -> Tensor:
     """A linear layer's weights, and then its bias as one more column."""
-    return torch.cat([p.detach().double().view(len(p), -1) for p in model.parameters()], 1)
+    return torch.cat([p.detach().cpu().double().view(len(p), -1) for p in model.parameters()], 1)
 
 
 @dataclass

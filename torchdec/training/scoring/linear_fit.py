@@ -59,7 +59,7 @@ class LinearFit:
 
     def slope_left(self, model: nn.Module) -> float:
         """The pooled objective's slope at `model` over the loss's at 0, in each column's unit."""
-        ranks, parts = self.network.ranks, [p.detach().double() for p in model.parameters()]
+        ranks, parts = self.network.ranks, [p.detach().cpu().double() for p in model.parameters()]
         weights = torch.cat([p.view(len(p), -1) for p in parts], 1)
         both = torch.stack([weights, 0 * weights]).requires_grad_()
         squares = weights.new_zeros(weights.shape[1])
@@ -86,7 +86,7 @@ class LinearFit:
     def padded_shards(self) -> Iterator[tuple[Tensor, Tensor, float]]:
         """Each agent's inputs, with a column of ones for a bias, its targets and its weight."""
         for x, y in self.shards():
-            ones = torch.ones(len(x), int(self.bias), dtype=torch.float64, device=x.device)
+            ones = torch.ones(len(x), int(self.bias), dtype=torch.float64)
             x = torch.cat([x.double(), ones.to_sparse() if x.is_sparse else ones], 1)
             x = x.coalesce() if x.is_sparse else x
             yield x, y.double() if y.is_floating_point() else y, len(x) / float(self.sizes.mean())
@@ -94,14 +94,14 @@ class LinearFit:
     def _in_a_batch(self, mean: Tensor, largest: Tensor) -> Tensor:
         """In a small batch, the largest row counts too."""
         if self.batch and self.is_discreet:
-            largest = torch.as_tensor(rounded_up(largest.cpu().numpy())).to(mean)
+            largest = torch.as_tensor(rounded_up(largest.numpy())).to(mean)
         return mean + (largest - mean) / self.batch if self.batch else mean
 
     def _weighted_shards(self) -> Iterator[tuple[Tensor, Tensor, float]]:
         """A class weight bends the loss as a longer row would."""
         weights = self.loss.class_weights
         for x, y, share in self.padded_shards():
-            yield x if weights is None else x * weights.to(x.device)[y].sqrt()[:, None], y, share
+            yield x if weights is None else x * weights[y].sqrt()[:, None], y, share
 
 
 def _column_squares(x: Tensor) -> tuple[Tensor, Tensor]:
@@ -121,7 +121,7 @@ def _squared_norms(x: Tensor, column_steps: Tensor | None) -> tuple[Tensor, Tens
         x = x if column_steps is None else x * column_steps.sqrt().to(x)
         gram = x.T @ x if len(x) > x.shape[1] else x @ x.T
         return torch.linalg.eigvalsh(gram)[-1], x.square().sum(1).max()
-    (rows, columns), values = x.indices().cpu(), x.values().cpu()
+    (rows, columns), values = x.indices(), x.values()
     values = values if column_steps is None else values * column_steps.sqrt().to(values)[columns]
     matrix = sp.csr_array((values.numpy(), (rows.numpy(), columns.numpy())), tuple(x.shape))
     largest = matrix.multiply(matrix).sum(1).max()

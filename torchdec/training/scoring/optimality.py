@@ -54,7 +54,7 @@ class Optimality:
         if not self._solutions[self._problem]:
             return {}
         best, least = self._solutions[self._problem]
-        rows = torch.cat([p.double().view(*p.shape[:2], -1) for p in parameters], 2)
+        rows = torch.cat([p.cpu().double().view(*p.shape[:2], -1) for p in parameters], 2)
         if self._centres:
             rows, best = rows - rows.mean(1, keepdim=True), best - best.mean(0)
         squared = network.ranks.sum_(Summary.SCORES, (rows - best).square().sum().view(1)).item()

@@ -148,7 +148,7 @@ class Scorer:
             out, y = outputs_of(model, x), y.flatten(0, 1)
             part[0] = loss.each(out, y).view(agents, -1)
             if loss.predict:
-                right = (loss.predict(out) == y).view(len(y), -1).double().mean(1)
+                right = (loss.predict(out) == y).view(len(y), -1).cpu().double().mean(1)
                 part[1] = right.view(agents, -1)
             if self._has_two_classes:
                 part[2] = (out[:, 0] if loss.binary else out[:, 1] - out[:, 0]).view(agents, -1)

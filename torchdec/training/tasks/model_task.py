@@ -139,14 +139,14 @@ class ModelTask(Task):
     ) -> Optimality:
         def shard(start: int, size: int) -> tuple[Tensor, Tensor]:
             x, y = self._examples(data.train, torch.arange(start, start + size)[None])
-            return x[0], y[0]
+            return x[0].cpu(), y[0].cpu()  # the fit works in float64
 
         data, keys, network = self._data, config.optimizer.shared, self.network
         bias, own = (
             len(self._parameters) > 1,
             (self.batches.starts.tolist(), data.sizes[network.local].tolist()),
         )
-        decay = torch.tensor(keys.weight_decay or 0, dtype=torch.float64, device=self._device)
+        decay = torch.tensor(keys.weight_decay or 0, dtype=torch.float64)
         decay = decay.repeat(math.prod(data.input_shape) + bias)
         if bias and self.without_decay:
             decay[-1] = 0

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ..._devices import float64_home, widened
 from ...config import Config
 from ...network import Network
 from ...network.network import counted
@@ -45,7 +46,7 @@ class PointTask(Task):
         raise NotImplementedError
 
     def aim_at(self, solution: Tensor) -> None:
-        self.solution = solution.to(self.x.device, torch.float64)
+        self.solution = solution.to(float64_home(self.x.device), torch.float64)
         self._first_distance = float(np.linalg.norm(self._start - solution.cpu().numpy()))
 
     def compute_gradients(self, step: int) -> Tensor:
@@ -56,7 +57,7 @@ class PointTask(Task):
     def measure(self) -> Metrics:
         if self.solution is None:
             return {"error": None}
-        apart, agents = counted(self.network, self.x.detach() - self.solution)
+        apart, agents = counted(self.network, widened(self.x.detach()) - self.solution)
         squared = self.pooled(apart.square().sum())[0] * (self.network.size / agents)
         return {"error": math.sqrt(squared) / (self._first_distance or 1)}
 
