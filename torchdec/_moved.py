@@ -2,6 +2,7 @@
 
 import sys
 from importlib import import_module
+from importlib.abc import Loader
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
@@ -69,13 +70,10 @@ def _homes(name: str) -> list[str]:
     ]
 
 
-class _Finder:
+class _Finder(Loader):
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
         moved = name.startswith("torchdec.") and _homes(name)
-        return ModuleSpec(name, self, is_package=True) if moved else None  # type: ignore[arg-type]
-
-    def create_module(self, spec: ModuleSpec) -> None:
-        return None
+        return ModuleSpec(name, self, is_package=True) if moved else None
 
     def exec_module(self, module: ModuleType) -> None:
         names = vars(module)

@@ -12,11 +12,10 @@ from .._checks import number_in
 from .._devices import float64_home
 from .._torch import uncompiled
 from ..errors import InputError
-from ..network import Network
+from ..network import Network, Summary
 from ..network.multi_rank_agents import inner_module, is_sharded
 from ..network.network import among_present, counted
 from ..network.placement import is_stacked
-from ..network.summaries import Summary
 from . import batch_norm
 from .randomness import AgentDropout
 from .stacked import Agents

@@ -8,8 +8,7 @@ from torch import nn
 from .._torch import BatchNorm, uncompiled
 from ..errors import InputError
 from ..network import Network
-from ..network.exchange.channel import Channel
-from ..network.exchange.round_buffers import Traffic
+from ..network.exchange import Channel, Traffic
 from ..topology.varying import is_reliable
 from .batch_norm import Mixed
 from .stacked import Agents

@@ -8,9 +8,8 @@ from torch import Tensor, nn
 
 from .._torch import BatchNorm, Conv, has_global_hooks, has_hooks, uncompiled
 from ..errors import InputError
-from ..network import Network
+from ..network import Network, Summary
 from ..network.placement import StackedParameter, copy_rows, is_shared, mark_stacked, unshare
-from ..network.summaries import Summary
 from . import attributes, batch_norm, layerwise, looped, vectorized
 from .inputs_and_outputs import map_tensors
 from .randomness import AgentDropout, Draws

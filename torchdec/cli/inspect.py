@@ -14,9 +14,7 @@ from ..files.text import decode, read_bytes, suffix_of
 from ..optim import PGExtraPush
 from ..optim.methods.extra_rule import theta_limit
 from ..optim.methods.surplus import epsilon_limit
-from ..optim.tuning.analysis import Analysis
-from ..optim.tuning.steps import step_limit
-from ..optim.tuning.suitability import METHODS, suits
+from ..optim.tuning import METHODS, Analysis, step_limit, suits
 from ..runs.pictures import draw_graph
 from ..topology import Topology
 from ..topology.graph import from_arcs

@@ -12,7 +12,7 @@ from pydantic import BeforeValidator, Field
 from .. import optim, prox
 from ..data import datasets, images, options
 from ..errors import InputError
-from ..optim.tuning.suitability import METHODS
+from ..optim.tuning import METHODS
 from ..problems import PROBLEMS
 from .keys import Key, keys_of
 from .kinds import graphs, losses, models, schedules

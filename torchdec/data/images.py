@@ -10,8 +10,7 @@ from torch import Tensor
 from .._checks import listing
 from .._random import uniform_rows
 from ..errors import InputError
-from ..network import Network
-from ..network.summaries import Cause, Summary
+from ..network import Cause, Network, Summary
 from .datasets import class_names, share_out, split_of, summary_of
 from .image_sets import open_sets
 from .loaded import Examples, LazyExamples, Loaded, Request

@@ -9,8 +9,7 @@ from torch import Tensor
 
 from ..errors import InputError
 from ..files.text import decode, read_bytes
-from ..network import Network
-from ..network.summaries import Cause, Summary
+from ..network import Cause, Network, Summary
 from .loaded import Examples, Loaded, Request
 from .options import Texts
 from .own_files import own_paths

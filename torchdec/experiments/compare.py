@@ -9,7 +9,7 @@ from .._version import RULES
 from ..config import Config, Layers
 from ..errors import InputError
 from ..files import disk
-from ..network.summaries import Summary
+from ..network import Summary
 from ..runs.folder import COMPARISON, RunFolder, begun_in, claim
 from ..training.identity import (
     code_digests,

@@ -14,7 +14,7 @@ from ..runs.logs import Metrics
 from ..training.identity import without_paths
 from ..training.job import Job
 from ..training.opening import new_job
-from ..training.tasks.problem_task import PointTask
+from ..training.tasks import PointTask
 from .sweeps import expand, spelled
 
 _BLOW_UP = 1e8  # times the first value

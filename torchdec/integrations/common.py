@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from .._checks import listing
 from ..errors import InputError
-from ..network.summaries import Summary
+from ..network import Summary
 from ..optim import DecentralizedOptimizer
 from ..runs.checkpoint import unwrapped
 

@@ -16,8 +16,8 @@ from torch import Tensor, nn
 from .._checks import needing
 from ..agents import consensus_model
 from ..errors import InputError
+from ..network import Summary
 from ..network.collectives.collective import world
-from ..network.summaries import Summary
 from ..optim import DecentralizedOptimizer
 from ..runs import snapshot
 from . import common, rank_state

@@ -13,8 +13,7 @@ from .._torch import uncompiled
 from ..agents import consensus_model
 from ..agents.batch_norm import TRACKED, Mixed
 from ..agents.consensus import mean_of
-from ..network import Network
-from ..network.summaries import Summary
+from ..network import Network, Summary
 from .common import bytes_of
 
 

@@ -10,8 +10,8 @@ from torch import nn
 
 from .._checks import listing
 from ..errors import InputError
+from ..network import Summary
 from ..network.collectives.collective import world
-from ..network.summaries import Summary
 
 
 def pooled_metrics(metrics: dict[str, Any], rows: int) -> dict[str, float]:

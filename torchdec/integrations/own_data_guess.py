@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from torch.utils.data import Subset
 
+from ..network import Summary
 from ..network.collectives.collective import world
-from ..network.summaries import Summary
 from .common import bytes_of
 from .shard_sizes import keeping_random_state, row_indices, seed_everything
 

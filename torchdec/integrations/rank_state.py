@@ -7,10 +7,10 @@ import torch
 
 from ..errors import InputError
 from ..files import disk
+from ..network import Cause
 from ..network.collectives.collective import world
-from ..network.summaries import Cause
 from ..optim import DecentralizedOptimizer
-from ..optim.state.saving import plain
+from ..optim.state import plain
 from .mean_weights import frozen_checksum, shared_frozen
 
 FORMAT = 2  # 1 held the frozen parameters too

@@ -7,8 +7,8 @@ from typing import Any
 from torch.utils.data import IterableDataset
 
 from ..errors import InputError
+from ..network import Summary
 from ..network.collectives.collective import world
-from ..network.summaries import Summary
 from .shard_sizes import Shards
 
 _READ_AHEAD = 8  # batches of a stream for each time that the ranks compare what is left

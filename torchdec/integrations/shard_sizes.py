@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch.utils import data
 
+from ..network import Summary
 from ..network.collectives.collective import world
-from ..network.summaries import Summary
 from ..runs import snapshot
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 
 from .._checks import needing
-from ..network.summaries import Summary
+from ..network import Summary
 from ..optim import DecentralizedOptimizer
 from . import common, rank_state
 from .mean_weights import holding_mean, shared_frozen

@@ -5,6 +5,5 @@
 """
 
 from .network import Network
+from .summaries import Cause, Summary
 from .transport.process_group import is_alone
-
-__all__ = ["Network", "is_alone"]

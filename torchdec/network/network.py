@@ -14,14 +14,10 @@ from ..topology.varying import AnyTopology, is_reliable, rounds_of
 from .collectives.collective import Collective
 from .elastic.group import ElasticGroup, KnownJob
 from .elastic.membership import Membership
-from .exchange.channel import Channel
-from .exchange.round_buffers import Traffic
-from .exchange.router import Router
+from .exchange import Channel, Router, Traffic
 from .placement import StackedParameter
 from .summaries import Summary
-from .transport.endpoint import Transport
-from .transport.messages import finish_at_exit
-from .transport.process_group import DEFAULT_TIMEOUT, find_group, is_alone, is_mesh
+from .transport import DEFAULT_TIMEOUT, Transport, find_group, finish_at_exit, is_alone, is_mesh
 
 if TYPE_CHECKING:
     from torch.distributed import ProcessGroup
@@ -109,11 +105,8 @@ class Network:
     @property
     def alive(self) -> list[int]:
         """The agents that are present now. Only an elastic network ever lacks any."""
-        return (
-            np.flatnonzero(self.membership.alive).tolist()
-            if self.membership
-            else [*range(self.size)]
-        )
+        present = self.membership.alive if self.membership else np.ones(self.size)
+        return np.flatnonzero(present).tolist()
 
     @property
     def step(self) -> int:

@@ -9,14 +9,14 @@ from torch.optim.optimizer import ParamsT
 from typing_extensions import TypeVar
 
 from ..errors import InputError
-from ..network import Network
-from ..network.exchange.codecs import Compression
+from ..network import Cause, Network, Summary
+from ..network.exchange import Compression
 from ..network.multi_rank_agents import warn_of_all_reduce
-from ..network.summaries import Cause, Summary
 from ..topology.varying import union_of
 from . import signatures
 from .checks import (
     check_group,
+    check_group_suits,
     drifting,
     model_facts,
     require_common_prox,
@@ -26,16 +26,11 @@ from .checks import (
     warn_of_stacked_dimensions,
 )
 from .direction import LocalOptimizer, MomentumDirection, OptimizerDirection, direction_defaults
-from .mixing.neighbours import Neighbours
-from .state.progress import Progress
-from .state.repair import PresentAgents
-from .state.rescaling import follow_lr, follow_momentum
-from .state.rows import Rows
+from .mixing import Neighbours
+from .state import PresentAgents, Progress, Rows, follow_lr, follow_momentum
 from .supervisor import Supervisor, supervisor_of
 from .torch_protocol import TorchProtocol
-from .tuning.analysis import Analysis
-from .tuning.momentum import Loop
-from .tuning.suitability import METHODS, Traits, check_group_suits, check_setting
+from .tuning import METHODS, Analysis, Loop, Traits, check_setting
 
 Scratch = TypeVar("Scratch", default=Any)
 
@@ -108,16 +103,15 @@ class DecentralizedOptimizer(TorchProtocol, Generic[Scratch]):
         with network.ranks.together(Cause.SETTINGS):
             signatures.refuse_unknown(type(self), unknown)
             check_setting(name, self.traits, network.topology, local_steps, compression)
-            supervisor_of(network).admit(name, self.traits)
             settings = self.settings_for(Analysis.of(union_of(network.topology)))
             pools = type(self).pool_gradient is not DecentralizedOptimizer.pool_gradient
             defaults = direction_defaults(given, local_optimizer, network.size > 1 and not pools)
             super().__init__(params, {"lr": lr, **self.group_defaults(), **defaults, "prox": prox})
+            supervisor_of(network).admit(name, self.traits)
             warn_of_stacked_dimensions(self.param_groups)
         self._agree(self.param_groups)
         vars(self).update(network.ranks.first(Summary.SETTINGS, settings))
         self._settings = tuple(settings)
-        supervisor_of(network).register()
 
     signatures.spell_out(__init__)
 

@@ -11,14 +11,12 @@ import torch
 
 from .._checks import number_in
 from ..errors import InputError
-from ..network import Network
+from ..network import Cause, Network, Summary
 from ..network.multi_rank_agents import is_sharded, refuse_shards_across_agents
 from ..network.placement import is_stacked
-from ..network.summaries import Cause, Summary
 from ..prox.base import Scalar, common_form, is_entrywise
-from .state.parameters import is_trained, own_shape
-from .state.rows import Group
-from .tuning.suitability import Traits, methods_with, refuse
+from .state import Group, is_trained, own_shape
+from .tuning import Traits, methods_with, refuse
 
 _WHOLE_OPTIMIZER = ("theta", "epsilon", "local_optimizer", "local_steps", "compression")
 
@@ -67,6 +65,13 @@ def check_group(group: Group, defaults: dict[str, Any], network: Network) -> Non
             )
         if is_trained(parameter) and not parameter.is_floating_point():
             raise InputError(f"Only real floating-point parameters train, not {parameter.dtype}.")
+
+
+def check_group_suits(name: str, traits: Traits, group: Group, local_optimizer: Any) -> None:
+    if group["prox"] is not None and traits.prox == "none":
+        raise refuse(name, "a prox", lambda traits: traits.prox == "any")
+    if (traits.accelerated or traits.adaptive) and (group["momentum"] or local_optimizer):
+        raise InputError(f"{name} has its own momentum. Leave out momentum and local_optimizer.")
 
 
 def warn_of_stacked_dimensions(groups: list[Group]) -> None:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
-from .state.rows import Rows
+from .state import Rows
 
 LocalOptimizer = Callable[..., torch.optim.Optimizer]
 

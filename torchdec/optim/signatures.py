@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._checks import suggest
 from ..errors import InputError
-from ..network.exchange.codecs import Compression
+from ..network.exchange import Compression
 from .direction import LocalOptimizer
 
 

@@ -7,17 +7,11 @@ import torch
 from torch import Tensor
 
 from ..errors import CommunicationError, InputError
-from ..network import Network
+from ..network import Network, Summary
 from ..network.elastic.membership import Membership
-from ..network.exchange.channel import column_of
-from ..network.summaries import Summary
-from .state.parameters import is_trained
-from .state.progress import Progress
-from .state.repair import PresentAgents
-from .state.rows import Rows
-from .state.saving import RUNNING
-from .tuning.analysis import Analysis
-from .tuning.suitability import Traits, refuse
+from ..network.exchange import column_of
+from .state import RUNNING, PresentAgents, Progress, Rows, is_trained
+from .tuning import Analysis, Traits, refuse
 
 Advance = Callable[["Supervisor", bool], None]  # takes a step; with True, on a new layout
 
@@ -27,9 +21,6 @@ class Supervisor:
 
     def admit(self, method: str, traits: Traits) -> None:
         """Refuse an optimizer that cannot run here."""
-
-    def register(self) -> None:
-        """An optimizer has been built."""
 
     def resumed(self, steps: int) -> None:
         """Its state has been loaded."""
@@ -55,8 +46,6 @@ class _Elastic(Supervisor):
             raise refuse(method, "agents that leave", lambda traits: traits.elastic)
         if self._membership.has_optimizer:
             raise InputError("An elastic network takes one optimizer. Use parameter groups.")
-
-    def register(self) -> None:
         self._membership.has_optimizer = True
 
     def resumed(self, steps: int) -> None:

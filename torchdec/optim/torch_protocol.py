@@ -8,8 +8,7 @@ import torch
 
 from .._torch import is_watched
 from ..network import Network
-from .state import saving
-from .state.progress import Progress
+from .state import Progress, saving
 from .supervisor import supervisor_of
 
 

@@ -23,9 +23,8 @@ import torch
 from .._checks import listing, whole_number
 from ..errors import InputError, TorchdecError
 from ..files import disk
-from ..network import Network
+from ..network import Cause, Network, Summary
 from ..network.placement import name_agents
-from ..network.summaries import Cause, Summary
 from ..optim import DecentralizedOptimizer
 from . import snapshot
 

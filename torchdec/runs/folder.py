@@ -14,8 +14,7 @@ import filelock
 
 from ..errors import InputError
 from ..files import disk
-from ..network import Network
-from ..network.summaries import Cause, Summary
+from ..network import Cause, Network, Summary
 
 FORMAT = 1
 COMPARISON = "the comparison"  # the one setting in a comparison's folder

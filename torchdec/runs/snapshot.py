@@ -16,7 +16,7 @@ from ..errors import InputError
 from ..network.multi_rank_agents import local
 from ..network.placement import copy_rows, is_shared, is_stacked
 from ..optim import DecentralizedOptimizer
-from ..optim.state.saving import plain
+from ..optim.state import plain
 
 State = dict[str, Any]
 

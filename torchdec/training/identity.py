@@ -10,10 +10,9 @@ from typing import Any
 
 from ..config import Choice, Config, live
 from ..config.checking import resolved
-from ..network import Network
-from ..network.summaries import Summary
+from ..network import Network, Summary
 from ..topology.varying import fingerprint
-from .tasks.task import Task
+from .tasks import Task
 
 # These do not change the iterates.
 _INCIDENTAL = (

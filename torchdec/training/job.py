@@ -15,15 +15,12 @@ from ..config import Config
 from ..config.kinds.graphs import build_topology
 from ..errors import DivergenceError, InputError
 from ..network import Network
-from ..optim.tuning.suitability import check_network
+from ..optim.tuning import check_network
 from ..runs.logs import Metrics
 from .feature import Feature
 from .identity import shared_settings
 from .optimizer_setup import build_optimizer
-from .tasks.model_task import ModelTask
-from .tasks.objective_task import ObjectiveTask
-from .tasks.problem_task import ProblemTask
-from .tasks.task import Task
+from .tasks import ModelTask, ObjectiveTask, ProblemTask, Task
 
 # Loading data and drawing take longer, and less evenly, than any step.
 _LEAST_SET_UP_TIMEOUT = 60.0

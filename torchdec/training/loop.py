@@ -8,7 +8,7 @@ from pathlib import Path
 
 from ..config import Layers
 from ..errors import CommunicationError, Interrupted
-from ..network.summaries import Summary
+from ..network import Summary
 from ..runs.folder import begun_in, claim
 from .feature import RunContext
 from .identity import identity_of

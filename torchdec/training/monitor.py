@@ -7,7 +7,7 @@ import torch
 
 from ..runs.logs import Metrics
 from .job import Job
-from .tasks.task import Task
+from .tasks import Task
 
 
 class Monitor:

@@ -7,9 +7,8 @@ from typing import Any
 
 from .._version import RULES
 from ..config import Config, Layers
-from ..network import is_alone
+from ..network import Summary, is_alone
 from ..network.elastic.group import KnownJob
-from ..network.summaries import Summary
 from ..runs.folder import begun_in
 from .elastic.changing_members import ChangingMembers
 from .elastic.sites import Site, recall

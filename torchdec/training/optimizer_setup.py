@@ -9,12 +9,12 @@ from torch import Tensor
 
 from ..config import Config
 from ..errors import InputError
-from ..network.summaries import Cause
+from ..network import Cause
 from ..optim.base import DecentralizedOptimizer
 from ..optim.methods.tracking import tracking_modes
 from ..optim.tuning import stability
 from ..topology import Topology
-from .tasks.task import Task
+from .tasks import Task
 from .tuning import Tuner, Tuning
 
 

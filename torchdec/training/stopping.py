@@ -8,8 +8,7 @@ import time
 from collections.abc import Iterator
 from typing import Any
 
-from ..network import Network
-from ..network.summaries import Summary
+from ..network import Network, Summary
 
 _POLL_SECONDS = 0.5
 

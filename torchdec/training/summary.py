@@ -55,11 +55,12 @@ def _sparsity(job: Job, model: nn.Module) -> float:
 
 
 def _shortfall(job: Job, metrics: dict[str, Any]) -> str | None:
-    if not (symptom := job.task.shortfall(metrics)):
+    task = job.task
+    if not (symptom := task.shortfall(metrics)):
         return None
-    if job.tuning.is_automatic and job.task.has_long_rows():
+    if job.tuning.is_automatic and task.has_raw_columns and task.fit and task.fit.has_long_rows():
         return f"{symptom}. {_LONG_ROWS}"
-    if job.task.knows_curvature and not job.task.has_exact_gradient:
+    if task.knows_curvature and not task.has_exact_gradient:
         return (
             f"{symptom}. Set train.batch_size=full, raise train.steps, or try another optimizer.lr."
         )

@@ -10,11 +10,11 @@ from torch import Tensor
 from .. import prox
 from ..config.kinds.schedules import lr_of
 from ..errors import InputError
-from ..network.summaries import Summary
+from ..network import Summary
 from ..optim import DecentralizedOptimizer, auto_lr
-from ..optim.tuning.steps import auto_momentum, step_limit
+from ..optim.tuning import auto_momentum, step_limit
 from ..topology.varying import union_of
-from .tasks.task import Task
+from .tasks import Task
 
 USUAL_LR = 0.02
 _USUAL_MOMENTUM = 0.9
@@ -122,7 +122,7 @@ class Tuner:
         traits = self._method.traits
         if self._one_step or traits.accelerated or type(self._task.prox) not in _ENTRYWISE:
             return None
-        curvatures = self._task.column_curvatures()
+        curvatures = self._task.fit.column_curvatures() if self._task.fit else None
         if curvatures is None or not curvatures.any():
             return None
         usual = curvatures[curvatures > 0].median()

@@ -5,8 +5,7 @@ from collections import Counter
 
 from ..._checks import listing
 from ...errors import InputError
-from ...network import Network
-from ...network.summaries import Cause, Summary
+from ...network import Cause, Network, Summary
 from .table import Table, name_key
 
 

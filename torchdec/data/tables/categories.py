@@ -13,8 +13,7 @@ import numpy as np
 
 from ..._checks import listing
 from ...errors import InputError, SiteWarning
-from ...network import Network
-from ...network.summaries import Cause, Summary
+from ...network import Cause, Network, Summary
 from ..loaded import Request
 from ..options import Tables
 from . import schema as schemas

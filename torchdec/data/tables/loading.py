@@ -11,8 +11,7 @@ import torch
 
 from ..._checks import listing
 from ...errors import InputError
-from ...network import Network
-from ...network.summaries import Cause, Summary
+from ...network import Cause, Network, Summary
 from ...topology.varying import union_of
 from ..loaded import Examples, Loaded, Request, checksum
 from ..options import Source, Tables, for_rules

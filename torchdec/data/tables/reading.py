@@ -10,8 +10,7 @@ from ...errors import InputError
 from ...files.cells import to_number
 from ...files.foreign_formats import refuse_foreign
 from ...files.text import decode, read_bytes
-from ...network import Network
-from ...network.summaries import Cause, Summary
+from ...network import Cause, Network, Summary
 from ..loaded import Request
 from ..options import Tables
 from .alignment import aligned

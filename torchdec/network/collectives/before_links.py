@@ -12,8 +12,7 @@ from ..._checks import listing
 from ..._devices import own_gpu
 from ...errors import CommunicationError, InputError
 from ..summaries import Summary
-from ..transport.endpoint import Transport
-from ..transport.process_group import LEAST_START_TIMEOUT
+from ..transport import LEAST_START_TIMEOUT, Transport
 
 
 def through_the_store(transport: Transport, value: Any) -> list[Any]:

@@ -19,15 +19,16 @@ from ...errors import CommunicationError, DivergenceError, InputError, TorchdecE
 from ...topology.varying import AnyTopology, fingerprint, union_of
 from ..multi_rank_agents import local
 from ..summaries import Cause, Summary
-from ..transport.endpoint import Transport
-from ..transport.messages import Exchange, message_tag
-from ..transport.process_group import (
+from ..transport import (
     DEFAULT_TIMEOUT,
+    Exchange,
+    SameMachine,
+    Transport,
     find_group,
+    machine_identity,
     may_share_memory,
-    world_size,
+    message_tag,
 )
-from ..transport.shared_memory import SameMachine, machine_identity
 from .before_links import start_nccl, through_the_store
 from .spanning_tree import SpanningTree
 
@@ -279,11 +280,8 @@ class Collective:
 
         Each rank adds up one slice and hands it out, which moves the bytes of a ring all-reduce.
         """
-        if self._transport.peers:
-            self._add_slices(total)
-        return total
-
-    def _add_slices(self, total: torch.Tensor) -> None:
+        if not self._transport.peers:
+            return total
         transport, slices = self._transport, total.view(-1).tensor_split(self._ranks)
         own = slices[self._place]
         parts = own.new_empty(len(transport.peers), len(own))
@@ -293,18 +291,12 @@ class Collective:
         tag = message_tag("sum", total.numel(), total.dtype)
         Exchange(transport, sends, receives, tag).wait()
         own += parts.sum(0)
-        self._share(slices, tag + 1)
-
-    def _share(self, blocks: tuple[torch.Tensor, ...], tag: int) -> None:
-        """Fill every block with the one of the rank that owns it."""
-        transport, own = self._transport, blocks[self._place]
-        sends = [(peer, own) for peer in transport.peers if own.numel()]
-        pairs = zip(transport.present, blocks, strict=True)
-        receives = [(peer, b) for peer, b in pairs if peer != transport.rank and b.numel()]
-        Exchange(transport, sends, receives, tag).wait()
+        owners = [(peer, own) for peer in transport.peers if len(own)]
+        Exchange(transport, owners, sends, tag + 1).wait()
+        return total
 
 
 def world() -> Collective:
     """Among all processes of the job, for what comes before any network."""
     group = find_group(None, DEFAULT_TIMEOUT)
-    return Collective(Transport(group, world_size(group), DEFAULT_TIMEOUT))
+    return Collective(Transport(group, group.size() if group else 1, DEFAULT_TIMEOUT))

@@ -20,8 +20,7 @@ from typing import Any
 import torch.distributed as dist
 
 from ...errors import CommunicationError, InputError
-from ..transport.endpoint import Transport
-from ..transport.process_group import LEAST_START_TIMEOUT, place_from_environment
+from ..transport import LEAST_START_TIMEOUT, Transport, place_from_environment
 from . import agreement
 from .agreement import Status, View
 from .status_board import StatusBoard, connect

@@ -11,7 +11,7 @@ from ...errors import CommunicationError
 from ...topology import Topology
 from ...topology.present_graph import bridged
 from ..collectives.collective import Collective
-from ..exchange.router import Router
+from ..exchange import Router
 from ..summaries import Summary
 from .agreement import View
 from .group import ElasticGroup

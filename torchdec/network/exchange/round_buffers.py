@@ -3,8 +3,7 @@
 import numpy as np
 import torch
 
-from ..transport.messages import Exchange, message_tag
-from ..transport.shared_memory import LEAST_SHARED_BYTES, SharedBuffer
+from ..transport import LEAST_SHARED_BYTES, Exchange, SharedBuffer, message_tag
 from .route import Route
 from .router import Router
 from .settings_check import STAMP_BYTES, SettingsCheck

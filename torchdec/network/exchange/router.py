@@ -4,7 +4,7 @@ from typing import Any
 
 from ...topology import Topology
 from ...topology.varying import AnyTopology, rounds_of
-from ..transport.endpoint import Transport
+from ..transport import Transport
 from .route import Route
 from .settings_check import SettingsCheck
 

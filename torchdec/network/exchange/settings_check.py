@@ -8,7 +8,7 @@ import torch
 
 from ...errors import InputError
 from ..collectives.collective import Collective
-from ..transport.endpoint import Transport
+from ..transport import Transport
 
 STAMP_BYTES = 64
 _STEPS, _OTHERS, _RANK, _ALARM = 0, 1, 2, 3  # an alarm: its step, two ranks, and their lr

@@ -21,10 +21,6 @@ _LAZY = "TORCH_GLOO_LAZY_INIT"
 LEAST_START_TIMEOUT = 30.0
 
 
-def world_size(group: "dist.ProcessGroup | None") -> int:
-    return 1 if group is None else group.size()
-
-
 def is_mesh(group: Any) -> bool:
     return hasattr(group, "mesh_dim_names")
 

@@ -14,14 +14,10 @@ from ...errors import InputError
 from ...network import Network
 from ...prox.base import is_entrywise
 from ..base import DecentralizedOptimizer
-from ..mixing.matrix_link import MatrixLink
-from ..mixing.neighbours import Neighbours
-from ..mixing.tree_sum import TreeSum
+from ..mixing import MatrixLink, Neighbours, TreeSum
 from ..signatures import Options
-from ..state.repair import PresentAgents
-from ..state.rows import Group, Rows
-from ..tuning.analysis import Analysis
-from ..tuning.suitability import Traits
+from ..state import Group, PresentAgents, Rows
+from ..tuning import Analysis, Traits
 
 
 class _Piece(NamedTuple):

@@ -7,11 +7,9 @@ import torch
 from torch import Tensor
 
 from ..base import DecentralizedOptimizer
-from ..mixing.neighbours import Neighbours
-from ..state.rows import Rows
-from ..tuning.analysis import Analysis
-from ..tuning.momentum import Loop
-from ..tuning.suitability import Traits
+from ..mixing import Neighbours
+from ..state import Rows
+from ..tuning import Analysis, Loop, Traits
 
 
 class AllReduce(DecentralizedOptimizer[Neighbours]):

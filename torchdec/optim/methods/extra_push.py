@@ -1,8 +1,8 @@
 """ExtraPush, PG-ExtraPush and their relatives, for directed graphs."""
 
-from ..mixing.neighbours import Neighbours
-from ..state.rows import Rows
-from ..tuning.suitability import Traits
+from ..mixing import Neighbours
+from ..state import Rows
+from ..tuning import Traits
 from .extra_rule import ExtraRule, ExtraScratch
 
 

@@ -11,16 +11,10 @@ from torch.optim.optimizer import ParamsT
 from ..._checks import number_in
 from ...network import Network
 from ..base import DecentralizedOptimizer
-from ..mixing.matrix_link import MatrixLink
-from ..mixing.neighbours import Neighbours
-from ..mixing.running_sums import RunningSums
-from ..mixing.state_links import PushSum
+from ..mixing import MatrixLink, Neighbours, PushSum, RunningSums
 from ..signatures import Options
-from ..state.repair import PresentAgents
-from ..state.rows import Rows
-from ..tuning.analysis import Analysis
-from ..tuning.momentum import Loop
-from ..tuning.round_momentum import RoundMomentum
+from ..state import PresentAgents, Rows
+from ..tuning import Analysis, Loop, RoundMomentum
 
 
 def theta_limit(graph: Analysis) -> float:

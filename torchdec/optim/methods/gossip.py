@@ -9,14 +9,10 @@ from torch.optim.optimizer import ParamsT
 from ..._checks import number_in
 from ...network import Network
 from ..base import DecentralizedOptimizer
-from ..mixing.matrix_link import MatrixLink
-from ..mixing.neighbours import Neighbours
-from ..mixing.running_sums import RunningSums
-from ..mixing.state_links import PushSum, StateLink
+from ..mixing import MatrixLink, Neighbours, PushSum, RunningSums, StateLink
 from ..signatures import Options
-from ..state.rows import Rows, Scale
-from ..tuning.analysis import Analysis
-from ..tuning.suitability import Traits
+from ..state import Rows, Scale
+from ..tuning import Analysis, Traits
 
 
 def cautious_limit(graph: Analysis, kind: str) -> float:

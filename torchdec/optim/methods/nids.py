@@ -6,13 +6,9 @@ import torch
 from torch import Tensor
 
 from ..base import DecentralizedOptimizer
-from ..mixing.matrix_link import MatrixLink
-from ..mixing.neighbours import Neighbours
-from ..state.repair import PresentAgents
-from ..state.rows import Rows
-from ..tuning.analysis import Analysis
-from ..tuning.momentum import Loop
-from ..tuning.suitability import Traits
+from ..mixing import MatrixLink, Neighbours
+from ..state import PresentAgents, Rows
+from ..tuning import Analysis, Loop, Traits
 
 
 class NIDS(DecentralizedOptimizer[tuple[Neighbours, MatrixLink]]):

@@ -12,9 +12,8 @@ from ...errors import InputError
 from ...network import Network
 from ..base import DecentralizedOptimizer
 from ..signatures import Options
-from ..state.rows import Group, Rows
-from ..tuning.analysis import Analysis
-from ..tuning.suitability import Traits
+from ..state import Group, Rows
+from ..tuning import Analysis, Traits
 
 
 class OPAPC(DecentralizedOptimizer):

@@ -9,11 +9,10 @@ from torch.optim.optimizer import ParamsT
 from ...errors import InputError
 from ...network import Network
 from ...topology.weights import square_matrix
-from ..mixing.neighbours import Neighbours
+from ..mixing import Neighbours
 from ..signatures import Options
-from ..state.rows import Rows
-from ..tuning.analysis import Analysis
-from ..tuning.suitability import Traits
+from ..state import Rows
+from ..tuning import Analysis, Traits
 from .extra_rule import ExtraRule, ExtraScratch
 
 
@@ -46,15 +45,8 @@ class PGEXTRA(ExtraRule):
         **options: Unpack[Options],
     ) -> None:
         self._second = second_matrix
-        super().__init__(
-            params,
-            network,
-            lr,
-            theta=theta,
-            round_momentum=round_momentum,
-            round_lr=round_lr,
-            **options,
-        )
+        rule: Any = {"theta": theta, "round_momentum": round_momentum, "round_lr": round_lr}
+        super().__init__(params, network, lr, **rule, **options)
 
     def settings_for(self, graph: Analysis) -> dict[str, Any]:
         if self._second is not None:

@@ -8,12 +8,10 @@ from torch.optim.optimizer import ParamsT
 
 from ...network import Network
 from ..base import DecentralizedOptimizer
-from ..mixing.neighbours import Neighbours
-from ..mixing.state_links import StateLink
+from ..mixing import Neighbours, StateLink
 from ..signatures import Options
-from ..state.rows import Rows
-from ..tuning.analysis import Analysis
-from ..tuning.suitability import Traits
+from ..state import Rows
+from ..tuning import Analysis, Traits
 from .gossip import cautious_limit
 from .tracking import tracking_modes
 

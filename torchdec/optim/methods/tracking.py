@@ -6,14 +6,9 @@ import scipy.sparse as sp
 from torch import Tensor
 
 from ..base import DecentralizedOptimizer
-from ..mixing.neighbours import Neighbours
-from ..mixing.running_sums import RunningSums
-from ..mixing.state_links import PushSum, StateLink
-from ..state.repair import PresentAgents
-from ..state.rows import Rows
-from ..tuning.analysis import Analysis
-from ..tuning.momentum import Loop
-from ..tuning.suitability import Traits
+from ..mixing import Neighbours, PushSum, RunningSums, StateLink
+from ..state import PresentAgents, Rows
+from ..tuning import Analysis, Loop, Traits
 
 
 def _track(rows: Rows, mixed: Tensor, gradient: Tensor) -> Tensor:

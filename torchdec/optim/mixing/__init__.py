@@ -2,3 +2,9 @@
 
 It imports `state`, `tuning` and `network.exchange`.
 """
+
+from .matrix_link import MatrixLink
+from .neighbours import Neighbours
+from .running_sums import RunningSums
+from .state_links import PushSum, StateLink
+from .tree_sum import TreeSum

@@ -5,12 +5,8 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from ...network.exchange.channel import Channel
-from ...network.exchange.codecs import Compression, Gains
-from ...network.exchange.compressed_channel import CompressedChannel
-from ...network.exchange.router import Router
-from ..state.progress import Progress
-from ..state.rows import Rows
+from ...network.exchange import Channel, CompressedChannel, Compression, Gains, Router
+from ..state import Progress, Rows
 
 
 class MatrixLink:

@@ -7,12 +7,10 @@ import numpy as np
 from torch import Tensor
 
 from ...network import Network
-from ...network.exchange.channel import Channel
-from ...network.exchange.codecs import Compression
+from ...network.exchange import Channel, Compression
 from ...topology.varying import rounds_of, union_of
-from ..state.progress import Progress
-from ..state.rows import Rows
-from ..tuning.analysis import Analysis
+from ..state import Progress, Rows
+from ..tuning import Analysis
 from .matrix_link import MatrixLink
 from .running_sums import RunningSums
 from .state_links import PushSum, StateLink

@@ -6,12 +6,9 @@ from torch import Tensor
 
 from ..._devices import widened
 from ...errors import InputError
-from ...network.exchange.channel import column_of
-from ...network.exchange.round_buffers import RoundBuffers
-from ...network.exchange.router import Router
+from ...network.exchange import RoundBuffers, Router, column_of
 from ...topology.varying import delivered
-from ..state.progress import Progress
-from ..state.rows import Rows, Scale
+from ..state import Progress, Rows, Scale
 from .state_links import restraint
 
 

@@ -3,11 +3,9 @@
 import numpy as np
 from torch import Tensor
 
-from ...network.exchange.channel import Channel
-from ...network.exchange.router import Router
+from ...network.exchange import Channel, Router
 from ...topology.varying import is_reliable, rounds_of
-from ..state.progress import Progress
-from ..state.rows import Rows, Scale
+from ..state import Progress, Rows, Scale
 
 
 class StateLink:

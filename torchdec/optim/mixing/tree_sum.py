@@ -6,13 +6,11 @@ from collections.abc import Callable
 import numpy as np
 import torch
 
-from ...network.exchange.round_buffers import RoundBuffers
-from ...network.exchange.router import Router
+from ...network.exchange import RoundBuffers, Router
 from ...topology.graph import from_arcs
 from ...topology.trees import levels
 from ...topology.varying import TopologySequence, union_of
-from ..state.progress import Progress
-from ..state.rows import Rows
+from ..state import Progress, Rows
 
 _SHARE_OF_BYTES = 0.12  # of those that one message per arc and round takes
 

@@ -2,3 +2,10 @@
 
 It imports no other room of `optim`.
 """
+
+from .parameters import is_trained, own_shape
+from .progress import Progress
+from .repair import PresentAgents
+from .rescaling import follow_lr, follow_momentum
+from .rows import Group, Rows, Scale
+from .saving import RUNNING, plain

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ...network.exchange.round_buffers import Traffic
+from ...network.exchange import Traffic
 
 
 @dataclass

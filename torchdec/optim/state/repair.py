@@ -5,9 +5,8 @@ import torch
 from torch import Tensor
 
 from ..._devices import float64_home
-from ...network import Network
-from ...network.exchange.channel import column_of
-from ...network.summaries import Summary
+from ...network import Network, Summary
+from ...network.exchange import column_of
 from .rows import Scale
 
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ...errors import InputError
-from ...network.exchange.channel import column_of
+from ...network.exchange import column_of
 from ...network.multi_rank_agents import is_sharded, local
 from ...network.placement import is_stacked, unshare
 from .parameters import is_trained, own_shape

@@ -23,11 +23,8 @@ class Analysis:
     """A fixed graph, or the union of a changing one. Limits are computed once."""
 
     def __init__(self, mixing: Mixing) -> None:
-        self.size, self.symmetric, self.balanced = (
-            mixing.arcs.size,
-            mixing.symmetric,
-            mixing.balanced,
-        )
+        self.size = mixing.arcs.size
+        self.symmetric, self.balanced = mixing.symmetric, mixing.balanced
         self.senders, self.receivers = mixing.arcs.senders, mixing.arcs.receivers
         self.values = mixing.arc_weights("column")
         self._mixing = mixing

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..._checks import number_in
 from ...errors import InputError
-from ..state.rows import Rows, Scale
+from ..state import Rows, Scale
 from .analysis import Analysis
 
 # How much more the pull counts than an agent's own progress. The agent then starts each round

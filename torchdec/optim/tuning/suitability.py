@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._checks import choose, listing, whole_number
 from ...errors import InputError
-from ...network.exchange.codecs import Compression
+from ...network.exchange import Compression
 from ...topology import Topology
 from ...topology.varying import AnyTopology, is_reliable, rounds_of
 from ...topology.weights import SUM_TOLERANCE
@@ -81,15 +81,6 @@ def check_network(name: str, traits: Traits, topology: AnyTopology) -> None:
             else:
                 remedy = "Use ADDOPT or SubgradientPush."
             raise InputError(f"{name} needs {problem}. {remedy}")
-
-
-def check_group_suits(
-    name: str, traits: Traits, group: dict[str, Any], local_optimizer: Any
-) -> None:
-    if group["prox"] is not None and traits.prox == "none":
-        raise refuse(name, "a prox", lambda traits: traits.prox == "any")
-    if (traits.accelerated or traits.adaptive) and (group["momentum"] or local_optimizer):
-        raise InputError(f"{name} has its own momentum. Leave out momentum and local_optimizer.")
 
 
 def check_setting(

@@ -3,8 +3,7 @@
 import torch
 from torch import Tensor
 
-from ...network import Network
-from ...network.summaries import Summary
+from ...network import Network, Summary
 
 _BINS = 200
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ... import prox
-from ...network.summaries import Summary
+from ...network import Summary
 from ...prox.sets import Constraint
 from .linear_fit import LinearFit
 

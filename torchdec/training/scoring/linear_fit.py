@@ -14,8 +14,7 @@ from torch import Tensor, nn
 
 from ...config.kinds.losses import Loss
 from ...data.own_files import rounded_up
-from ...network import Network
-from ...network.summaries import Summary
+from ...network import Network, Summary
 
 _LONG = 100  # times the squared length of the median row
 
@@ -42,6 +41,7 @@ class LinearFit:
         )
 
     def column_curvatures(self) -> Tensor:
+        """The largest curvature along each input, and then along the bias."""
         each = (
             self._in_a_batch(*_column_squares(x)) * share for x, _, share in self._weighted_shards()
         )

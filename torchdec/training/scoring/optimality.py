@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from ...config import Config
 from ...config.checking import resolved
-from ...network.summaries import Summary
+from ...network import Summary
 from ...runs.logs import Metrics
 from .central_solver import Pooled, as_matrix, is_convex
 from .linear_fit import LinearFit

@@ -12,9 +12,8 @@ from ...agents import Agents
 from ...agents.tensors import tensors_of
 from ...config.kinds.losses import Loss
 from ...data.loaded import Examples, Loaded
-from ...network import Network
+from ...network import Network, Summary
 from ...network.network import counted
-from ...network.summaries import Summary
 from ...runs.logs import Metrics
 from ...topology.varying import union_of
 from .auc import pooled_auc

@@ -11,8 +11,7 @@ from ..._checks import listing
 from ...data.loaded import Loaded
 from ...data.tables.schema import class_codes, spelled_label
 from ...errors import InputError, SiteWarning
-from ...network import Network
-from ...network.summaries import Summary
+from ...network import Network, Summary
 
 
 def warn_of_untrained_classes(data: Loaded, network: Network) -> None:

@@ -12,8 +12,7 @@ from ...data.tables import load_matrices, load_tables
 from ...data.texts import load_texts
 from ...data.validation import with_validation
 from ...errors import InputError
-from ...network import Network
-from ...network.summaries import Cause, Summary
+from ...network import Cause, Network, Summary
 
 
 def load_data(config: Config, network: Network, request: Request) -> Loaded:

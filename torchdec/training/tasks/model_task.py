@@ -17,9 +17,8 @@ from ...config.kinds.losses import Loss, build_loss
 from ...config.kinds.models import build_model, check_fit
 from ...data.loaded import Examples, Request
 from ...errors import InputError
-from ...network import Network
+from ...network import Cause, Network
 from ...network.network import counted
-from ...network.summaries import Cause
 from ...runs.logs import Metrics
 from ..scoring.linear_fit import LinearFit
 from ..scoring.optimality import Optimality
@@ -106,7 +105,7 @@ class ModelTask(Task):
         self.knows_curvature &= self._loss.curvature > 0
         keys = config.data_keys
         # Standardizing makes long rows of rare categories, which a step per column undoes.
-        self._is_raw = data.is_sparse or not keys.get("standardize")
+        self.has_raw_columns = data.is_sparse or not keys.get("standardize")
         own = keys.get("partition", "iid") != "iid" or keys.get("files") or keys.get("agent_column")
         self.has_unlike_shards = bool(own) and network.size > 1
         biases = config.prox is not None and config.prox.shared.biases
@@ -155,7 +154,7 @@ class ModelTask(Task):
                 "weight_decay shrinks the bias too, which scikit-learn and the prox do not. To "
                 "leave it alone, set optimizer.decay_biases=false."
             )
-        self._fit = LinearFit(
+        self.fit = self._fit = LinearFit(
             network,
             self._loss,
             lambda: map(shard, *own),
@@ -242,9 +241,6 @@ class ModelTask(Task):
     def curvatures(self, column_steps: Tensor | None) -> np.ndarray:
         return self._fit.curvatures(column_steps)
 
-    def column_curvatures(self) -> Tensor | None:
-        return self._fit.column_curvatures() if self.knows_curvature else None
-
     def shortfall(self, metrics: Metrics) -> str | None:
         lag = (metrics.get("test_accuracy") or 0) - (metrics.get("worst_agent_accuracy") or 0)
         if lag > _FAR_BEHIND:
@@ -253,9 +249,6 @@ class ModelTask(Task):
             return self._optimality.shortfall(self.consensus(), metrics)
         left = (metrics["train_loss"] or 0) / (self._scorer.train_loss(self._first_model) or 1)
         return f"the training loss is still {left:.0%} of its first" if left > _STUCK else None
-
-    def has_long_rows(self) -> bool:
-        return self.knows_curvature and self._is_raw and self._fit.has_long_rows()
 
     def _prox_of(self, index: int) -> Any:
         return self.prox if any(self._parameters[index] is p for p in self.penalized) else None

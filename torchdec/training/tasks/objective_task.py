@@ -9,8 +9,7 @@ from torch import Tensor, nn
 
 from ...config import Config
 from ...errors import InputError
-from ...network import Network
-from ...network.summaries import Cause, Summary
+from ...network import Cause, Network, Summary
 from .problem_task import PointTask
 
 _POWER_STEPS = 50

@@ -9,9 +9,8 @@ from torch import Tensor, nn
 
 from ..._devices import float64_home, widened
 from ...config import Config
-from ...network import Network
+from ...network import Cause, Network
 from ...network.network import counted
-from ...network.summaries import Cause
 from ...problems import Problem
 from ...problems.problem import LocalProblem
 from ...runs.logs import Metrics

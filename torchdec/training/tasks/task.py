@@ -8,10 +8,10 @@ import torch
 from torch import Tensor, nn
 
 from ...agents import consensus_model
-from ...network import Network
-from ...network.summaries import Summary
+from ...network import Network, Summary
 from ...prox.sets import Constraint
 from ...runs.logs import Metrics
+from ..scoring.linear_fit import LinearFit
 
 
 class Task:
@@ -28,6 +28,8 @@ class Task:
     for_prediction: dict[str, Any] = {}  # more of that, which does not tell the data apart
     notes: list[str]
     sample: Sequence[float] = ()  # of the user's own data set, to tell if it changes
+    fit: LinearFit | None = None  # of a linear model
+    has_raw_columns = False  # which were not standardized
     steps_per_epoch = 1.0
     has_gradient = True
     knows_curvature = True
@@ -53,17 +55,9 @@ class Task:
         """For a convex model, how far it is from the central solution. Else nothing."""
         return {}
 
-    def column_curvatures(self) -> Tensor | None:
-        """For a linear model, the largest curvature along each input and then along the bias."""
-        return None
-
     def shortfall(self, metrics: Metrics) -> str | None:
         """What shows that the run is far from converged, if it is."""
         raise NotImplementedError
-
-    def has_long_rows(self) -> bool:
-        """Whether a few rows are so long that they keep an automatic step small."""
-        return False
 
     def site_scores(self, model: nn.Module) -> list[dict[str, Any]] | None:
         """How `model` does on each agent's own test rows, if they have any."""
