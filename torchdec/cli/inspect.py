@@ -15,6 +15,7 @@ from ..optim import PGExtraPush
 from ..optim.methods.extra_rule import theta_limit
 from ..optim.methods.surplus import epsilon_limit
 from ..optim.tuning import METHODS, Analysis, step_limit, suits
+from ..optim.tuning.rounds import mixing_polynomial
 from ..runs.pictures import draw_graph
 from ..topology import Topology
 from ..topology.graph import from_arcs
@@ -74,10 +75,23 @@ def describe(topology: AnyTopology) -> dict[str, Any]:
         "spectral_gap": graph.spectral_gap,
         "theta": theta_limit(Analysis.of(graph)) / 2 if tunable else None,
         "epsilon": epsilon_limit(Analysis.of(graph)) / 2 if tunable else None,
+        **_rounds(graph if reliable else None),
         "methods": {
             config_name(k): _limit(m, graph) if reliable else None for k, m in fitting.items()
         },
         "nodes": [node if isinstance(node, int) else str(node) for node in graph.nodes],
+    }
+
+
+def _rounds(graph: Topology | None) -> dict[str, Any]:
+    """What `rounds: auto` takes here, what share of a disagreement it leaves, and what it costs."""
+    if graph is None:
+        return dict.fromkeys(["auto_rounds", "left_after_them", "messages_per_step"])
+    mixing = mixing_polynomial(Analysis.of(graph), "auto")
+    return {
+        "auto_rounds": mixing.rounds,
+        "left_after_them": mixing.residue,
+        "messages_per_step": mixing.rounds * len(graph.mixing.arcs),
     }
 
 

@@ -64,6 +64,8 @@ def compare(layers: Layers, overwrite: bool, observer: Observer) -> Comparison:
                 comparison.write()
     for text in dict.fromkeys(trial.unlike_train for trial in trials if trial.unlike_train):
         observer.note(text)
+    if methods := comparison.at_the_edge():
+        observer.note(f"The best lr of {'; '.join(methods)} is at the edge of its list. Try more.")
     observer.compared(comparison.results, path)
     return comparison
 

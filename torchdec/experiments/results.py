@@ -22,7 +22,7 @@ _FIGURES = {
     "distance": "distance to the optimum",
     "train_loss": "training loss",
 }
-_ACCURACIES = ("test_accuracy", "worst_agent_accuracy")
+_SCORES = ("validation_loss", "validation_accuracy", "test_accuracy", "worst_agent_accuracy")
 
 
 class Comparison:
@@ -96,7 +96,7 @@ class Comparison:
 
     def _table(self) -> list[dict[str, Any]]:
         """Medians over the seeds, but mean accuracies. A cost is None unless most got there."""
-        rows = []
+        rows, known = [], {key for trial in self._trials for key in trial.curves[0].final}
         for trial in self._trials:
             row: dict[str, Any] = {"method": trial.method, "lr": trial.lr}
             for cost in COSTS:
@@ -105,26 +105,36 @@ class Comparison:
                 row[f"{cost}_to_tolerance"] = None if middle == math.inf else middle
             for key in self._figures:
                 row[key] = float(np.median([curve.points[-1][key] for curve in trial.curves]))
-            for key in _ACCURACIES:
+            for key in (key for key in _SCORES if key in known):
                 own = [curve.final.get(key) or 0 for curve in trial.curves]
-                known = any(key in t.curves[0].final for t in self._trials)
-                row |= (
-                    {key: float(np.mean(own)) if key in trial.curves[0].final else None}
-                    if known
-                    else {}
-                )
+                row[key] = float(np.mean(own)) if key in trial.curves[0].final else None
+            if "worst_agent_accuracy" in known and len(trial.curves) > 1:
+                own = [curve.final.get("worst_agent_accuracy") or 0 for curve in trial.curves]
+                row["spread_of_accuracy"] = float(np.std(own, ddof=1))
+            row["rounds"] = max(curve.points[-1]["rounds"] for curve in trial.curves)
             row["bytes_sent"] = max(curve.points[-1]["bytes"] for curve in trial.curves)
             row["diverged"] = sum(curve.diverged for curve in trial.curves)
             rows.append(row)
 
         def rank(row: dict[str, Any]) -> tuple[float, ...]:
-            return row["diverged"], row["steps_to_tolerance"] or math.inf, row[self._metric]
+            """Validation rows decide where there are any. Test rows never do."""
+            held_out = -(row.get("validation_accuracy") or 0), row.get("validation_loss") or 0
+            steps = row["steps_to_tolerance"] or math.inf
+            return row["diverged"], steps, *held_out, row[self._metric]
 
         for row, trial in zip(rows, self._trials, strict=True):
             rivals = [other for other in rows if other["method"] == row["method"]]
             row |= {"best": row is min(rivals, key=rank), "settings": trial.curves[0].settings}
             row |= trial.used
         return rows
+
+    def at_the_edge(self) -> list[str]:
+        """The methods whose best step is the least or the largest of three or more."""
+        best = (row for row in self.results if row["best"])
+        grids = (
+            (b, [r["lr_used"] for r in self.results if r["method"] == b["method"]]) for b in best
+        )
+        return [b["method"] for b, own in grids if own[2:] and b["lr_used"] in (min(own), max(own))]
 
 
 def _band(trial: Trial, x: str, y: str) -> np.ndarray:

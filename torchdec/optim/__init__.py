@@ -14,6 +14,7 @@ from .methods.gossip import DGD, DISTA, RowStochasticDGD, SubgradientPush, Weigh
 from .methods.nids import NIDS
 from .methods.opapc import OPAPC
 from .methods.pg_extra import EXTRA, PEXTRA, PGEXTRA
+from .methods.relay_sgd import RelaySGD
 from .methods.surplus import DDPS, DDSD
 from .methods.tracking import ADDOPT, DIGing, PushPull
 from .tuning.steps import DiminishingLR, auto_lr
@@ -44,6 +45,7 @@ __all__ = [
     "PushPull",
     "Quantize",
     "RandomK",
+    "RelaySGD",
     "RowStochasticDGD",
     "SubgradientPush",
     "TopK",

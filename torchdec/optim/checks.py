@@ -15,6 +15,7 @@ from ..network import Cause, Network, Summary
 from ..network.multi_rank_agents import is_sharded, refuse_shards_across_agents
 from ..network.placement import is_stacked
 from ..prox.base import Scalar, common_form, is_entrywise
+from ..topology.varying import union_of
 from .state import Group, is_trained, own_shape
 from .tuning import Traits, methods_with, refuse
 
@@ -122,6 +123,8 @@ def share_out(
         if np.ndim(lr) and not (len(lr) == 1 and (count > 1 or not traits.own_steps)):
             if not traits.own_steps:
                 raise refuse(name, "a step per agent", lambda traits: traits.own_steps)
+            if not union_of(network.topology).mixing.symmetric:
+                raise InputError("A step per agent needs an undirected graph. Give lr as a number.")
             steps = Scalar("lr", lr, ends="()").like(torch.zeros(count, dtype=torch.float64))
             own = torch.as_tensor(steps).numpy()
     largest = network.ranks.values(Summary.CURVATURE, None if own is None else float(own.max()))

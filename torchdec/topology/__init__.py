@@ -3,8 +3,9 @@
 It imports `files`, and knows nothing of processes.
 """
 
+from .base_graph import base
 from .formats import read
-from .generators import complete, exponential, grid, line, random, ring, star, torus
+from .generators import complete, exponential, grid, hypercube, line, random, ring, star, torus
 from .graph import Topology
 from .varying import (
     TopologySequence,
@@ -18,10 +19,12 @@ from .varying import (
 __all__ = [
     "Topology",
     "TopologySequence",
+    "base",
     "complete",
     "exponential",
     "failing_links",
     "grid",
+    "hypercube",
     "line",
     "lossy",
     "one_peer_exponential",

@@ -38,6 +38,18 @@ def exponential(n: int, directed: bool = True) -> Topology:
     return circulant(n, powers_of_two(n), directed)
 
 
+def hypercube(n: int) -> Topology:
+    """Agents are linked if their numbers differ in one bit. n must be a power of two."""
+    bits = powers_of_two(n)
+    if n != 2 ** len(bits):
+        raise InputError(
+            f"A hypercube needs a power of two of agents, but got {n}. Use {bits[-1]} or "
+            f"{2 * bits[-1]} agents, or the exponential graph, which takes any number."
+        )
+    senders = np.repeat(np.arange(check_size(n, n * len(bits))), len(bits))
+    return from_ends(n, senders, senders ^ np.tile(bits, n).astype(int), directed=False)
+
+
 def complete(n: int) -> Topology:
     """Every agent is linked to every other."""
     return circulant(n, range(1, check_size(n)), directed=False)

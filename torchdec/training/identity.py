@@ -8,6 +8,7 @@ import secrets
 from pathlib import Path
 from typing import Any
 
+from .. import optim
 from ..config import Choice, Config, live
 from ..config.checking import resolved
 from ..network import Network, Summary
@@ -30,7 +31,12 @@ _INCIDENTAL = (
     "train.checkpoint_every",
     "train.keep_checkpoints",
 )
-
+# Runs were stored before these keys existed, so at their defaults they count as absent.
+_ADDED_LATER: dict[type, dict[str, Any]] = {
+    optim.NIDS: {"optimizer.rounds": 1, "optimizer.theta": "auto"},
+    optim.Adam: {"optimizer.rounds": 1},
+    optim.AllReduce: {"optimizer.rounds": "auto"},
+}
 
 # Each site may write its own file in its own way, and these could quote it.
 _WAYS_TO_READ = ("missing_values", "header", "separator", "decimal", "encoding", "sheet")
@@ -72,11 +78,19 @@ def without_paths(value: Any) -> Any:
     return ":".join(["a path", *re.findall(r":(\w+)$", value)]) if is_path else value
 
 
+def _settings_of(config: Config) -> dict[str, Any]:
+    settings: Any = flattened(resolved(config) | {"compare": None})
+    for method, defaults in _ADDED_LATER.items():
+        if issubclass(config.optimizer.target, method):  # type: ignore[arg-type]
+            settings = {k: v for k, v in settings.items() if (k, v) not in defaults.items()}
+    return settings
+
+
 def defining_settings(config: Config) -> dict[str, Any]:
     """What a resumed run must match. A file may have moved since."""
     return {
         key: os.path.basename(value) if isinstance(value, str) and os.path.isabs(value) else value
-        for key, value in flattened(resolved(config) | {"compare": None}).items()
+        for key, value in _settings_of(config).items()
         if key not in _INCIDENTAL
     }
 
@@ -98,7 +112,7 @@ def digest(value: Any) -> str:
 
 
 def default_folder(name: str, config: Config, *more: Any) -> Path:
-    settings = flattened(resolved(config.with_weights(None)) | {"compare": None})
+    settings = _settings_of(config.with_weights(None))
     kept = {k: v for k, v in settings.items() if k not in _INCIDENTAL or k == "data.root"}
     return Path("runs", f"{name}-{digest([kept, *more])}").absolute()
 

@@ -11,7 +11,7 @@ from .tasks import Task
 
 
 class Monitor:
-    """It keeps "metrics", "best" and "converged" in `progress`."""
+    """It keeps "metrics", "best", "lag" and "converged" in `progress`."""
 
     def __init__(self, job: Job, progress: dict[str, Any]) -> None:
         self._job, self._progress, self._tolerance = job, progress, Tolerance(job)
@@ -30,10 +30,18 @@ class Monitor:
         if is_scored or progress["converged"]:
             metrics |= job.task.evaluate()
             best = progress["best"] = update_best(progress.get("best"), job.task, job.step, metrics)
+            self._watch_lag(metrics)
             if best and best["evaluations_since"] == job.config.train.patience:
                 progress["converged"] = True
         progress["metrics"] = metrics
         return metrics
+
+    def _watch_lag(self, metrics: Metrics) -> None:
+        """The worst agent's largest lag behind the mean model, once the start is over."""
+        lag = (metrics.get("test_accuracy") or 0) - (metrics.get("worst_agent_accuracy") or 0)
+        if 5 * self._job.step >= self._job.steps:
+            known = self._progress.get("lag", [0.0, 0])
+            self._progress["lag"] = max(known, [lag, self._job.step])
 
 
 def update_best(best: dict[str, Any] | None, task: Task, step: int, metrics: Metrics) -> Any:

@@ -5,6 +5,9 @@ from typing import Any
 import torch
 from torch import nn
 
+from ..optim.tuning import Analysis
+from ..optim.tuning.rounds import mixing_polynomial
+from ..topology.varying import is_reliable
 from .job import Job
 
 _FIGURES = (
@@ -19,6 +22,7 @@ _FIGURES = (
     "distance",
     "consensus_error",
 )
+_TELLING_LAG = 0.05
 _LONG_ROWS = (
     "A few rows are far longer than the rest, which keeps the automatic step small. Scale each row "
     "to one length, or set optimizer=adam optimizer.lr=0.01."
@@ -42,6 +46,7 @@ def summarize(job: Job, progress: dict[str, Any], resumed: int) -> tuple[nn.Modu
     is_past_its_best = best and best["step"] < job.step  # more steps would not help
     done = progress["converged"] or is_past_its_best
     summary["not_converged"] = None if done else _shortfall(job, last)
+    summary["slow_mixing"] = _slow_mixing(job, *progress.get("lag", [0.0, 0]))
     for feature in job.features:
         summary |= feature.summary()
     return model, summary | {"sites": job.task.site_scores(model)}
@@ -52,6 +57,20 @@ def _sparsity(job: Job, model: nn.Module) -> float:
     pairs = zip(job.task.module.parameters(), model.parameters(), strict=True)
     penalized = torch.cat([own.flatten() for stacked, own in pairs if id(stacked) in marked])
     return float((penalized == 0).cpu().double().mean())
+
+
+def _slow_mixing(job: Job, lag: float, step: int) -> str | None:
+    """A schedule that ends at 0 hides the lag, but not the accuracy that it has cost."""
+    if lag < _TELLING_LAG or job.network.membership or not is_reliable(job.network.topology):
+        return None
+    rounds = mixing_polynomial(Analysis.of(job.network.topology), "auto").rounds
+    if rounds <= getattr(job.optimizer, "rounds", 1):
+        return None
+    return (
+        f"the graph mixes too slowly for this step: at step {step:,} the worst agent was "
+        f"{100 * lag:.0f} points behind the mean model. Use nids or adam with "
+        f"optimizer.rounds={rounds}, a graph with more links, or a smaller optimizer.lr."
+    )
 
 
 def _shortfall(job: Job, metrics: dict[str, Any]) -> str | None:

@@ -101,7 +101,8 @@ class Tuner:
         # Steps above the median's would slow the mixing, which goes by the largest step.
         level, agents = float(np.median(curvatures)), None
         uneven = 0 < level < curvatures.max() * (1 - 1e-9)
-        if self._method.traits.own_steps and uneven and not self._one_step:
+        may_differ = self._method.traits.own_steps and union_of(self._topology).mixing.symmetric
+        if may_differ and uneven and not self._one_step:
             decay = self._scaled_options(columns)["weight_decay"]
             agents = (level + decay) / (np.maximum(curvatures, level) + decay)
         else:

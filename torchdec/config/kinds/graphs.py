@@ -75,6 +75,10 @@ def random_matchings(agents: int, seed: int = 0) -> TopologySequence:
     return graphs.random_matchings(agents, seed=seed)
 
 
+def base(agents: int, degree: int = 1) -> TopologySequence:
+    return graphs.base(agents, degree)
+
+
 def from_file(
     file: Path,
     directed: bool | None = None,
@@ -94,6 +98,8 @@ KINDS: dict[str, Callable[..., Any]] = {
     "line": _plain(graphs.line),
     "star": _plain(graphs.star),
     "complete": _plain(graphs.complete),
+    "hypercube": _plain(graphs.hypercube),
+    "base": base,
     "grid": _lattice(graphs.grid),
     "torus": _lattice(graphs.torus),
     "one_peer_exponential": _plain(graphs.one_peer_exponential),

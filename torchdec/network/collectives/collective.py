@@ -1,7 +1,7 @@
-"""Operations among all ranks, for set-up, logging and the all-reduce baseline.
+"""Operations among all ranks, for set-up, logging and saving.
 
 They are made of point-to-point messages, so that a failure names its rank and keeps the timeout.
-All but the baseline's travel along a spanning tree of the graph's links.
+They travel along a spanning tree of the graph's links.
 Each names the kind of `Summary` that it sends. Values travel as JSON or as raw tensors; nothing is
 unpickled.
 """
@@ -274,26 +274,6 @@ class Collective:
             flat += part
         self._move(flat, tag, to=[] if tree.parent is None else [tree.parent])
         self._hand_down(flat, tree)
-
-    def all_reduce_(self, total: torch.Tensor) -> torch.Tensor:
-        """`sum_` between all pairs of ranks, whatever the graph, for the baseline's steps.
-
-        Each rank adds up one slice and hands it out, which moves the bytes of a ring all-reduce.
-        """
-        if not self._transport.peers:
-            return total
-        transport, slices = self._transport, total.view(-1).tensor_split(self._ranks)
-        own = slices[self._place]
-        parts = own.new_empty(len(transport.peers), len(own))
-        pairs = zip(transport.present, slices, strict=True)
-        sends = [(peer, part) for peer, part in pairs if peer != transport.rank and len(part)]
-        receives = list(zip(transport.peers, parts, strict=True)) if len(own) else []
-        tag = message_tag("sum", total.numel(), total.dtype)
-        Exchange(transport, sends, receives, tag).wait()
-        own += parts.sum(0)
-        owners = [(peer, own) for peer in transport.peers if len(own)]
-        Exchange(transport, owners, sends, tag + 1).wait()
-        return total
 
 
 def world() -> Collective:

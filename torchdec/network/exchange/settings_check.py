@@ -7,7 +7,6 @@ import numpy as np
 import torch
 
 from ...errors import InputError
-from ..collectives.collective import Collective
 from ..transport import Transport
 
 STAMP_BYTES = 64
@@ -42,16 +41,18 @@ class SettingsCheck:
                 if first:  # in case the run ends before the alarm has got round
                     warnings.warn(self._report(), stacklevel=2)
 
-    def summing(self, total: torch.Tensor, ranks: Collective) -> torch.Tensor:
-        """An all-reduce of a vector, with room in it for every rank's stamp."""
-        stamps = total.new_zeros(len(self._transport.members), _ALARM)
-        stamps[self._transport.rank] = torch.from_numpy(self.stamp[:_ALARM])
-        summed = ranks.all_reduce_(torch.cat([total, stamps.flatten()]))
-        first, *rest = summed[len(total) :].view_as(stamps).tolist()
+    def with_stamp(self, vector: torch.Tensor) -> torch.Tensor:
+        """A vector to sum over all ranks, followed by room for each rank's stamp."""
+        stamps = np.zeros((len(self._transport.members), _ALARM))
+        stamps[self._transport.rank] = self.stamp[:_ALARM]
+        return torch.cat([vector, torch.from_numpy(stamps.ravel()).to(vector)])
+
+    def hear_all(self, stamps: torch.Tensor) -> None:
+        """Compare what that room holds after the sum."""
+        first, *rest = stamps.view(-1, _ALARM).tolist()
         for stamp in rest:
-            if not np.allclose(stamp[:_RANK], first[:_RANK], rtol=1e-6, atol=0):
+            if not all(math.isclose(stamp[k], first[k], rel_tol=1e-6) for k in (_STEPS, _OTHERS)):
                 self.stamp[_ALARM:] = [self._step, 0, stamp[_RANK], first[_STEPS], stamp[_STEPS]]
-        return summed[: len(total)]
 
     def check(self) -> None:
         if self._step >= self.stamp[_ALARM]:

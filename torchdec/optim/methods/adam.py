@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Unpack
+from typing import Any, Literal, NamedTuple, Unpack
 
 import torch
 from torch import Tensor
@@ -14,10 +14,12 @@ from ...errors import InputError
 from ...network import Network
 from ...prox.base import is_entrywise
 from ..base import DecentralizedOptimizer
-from ..mixing import MatrixLink, Neighbours, TreeSum
+from ..mixing import Neighbours, TreeSum
+from ..mixing.polynomial_link import PolynomialLink
 from ..signatures import Options
 from ..state import Group, PresentAgents, Rows
 from ..tuning import Analysis, Traits
+from ..tuning.rounds import MixingPolynomial, check_rounds, mixing_polynomial
 
 
 class _Piece(NamedTuple):
@@ -31,7 +33,7 @@ class _Piece(NamedTuple):
 
 @dataclass
 class _Scratch:
-    relay: MatrixLink
+    relay: PolynomialLink
     census: TreeSum
     divisor: Tensor
     spare: Tensor
@@ -59,6 +61,7 @@ class Adam(DecentralizedOptimizer[_Scratch]):
     Args:
         betas, eps: As in `torch.optim.AdamW`, and for each group.
         weight_decay: Decoupled, as there, but 0 by default.
+        rounds: The rounds of messages per gradient, as in `NIDS`. Then `p = (P − I)(z + e)`.
 
     >>> import torchdec as td
     >>> network = td.Network(td.topology.ring(3, directed=True))
@@ -74,6 +77,9 @@ class Adam(DecentralizedOptimizer[_Scratch]):
     traits = Traits(weights="any", compression=True, adaptive=True, elastic=True)
     scaled_with_lr = ("prox_shift",)
     theta: float
+    rounds, _scale = 1, 1.0
+    _given_rounds: int | str = 1
+    _recurrence = [[1.0, 0.0]]
     _mixing: float  # the share of the weights that is used
     _fading: float  # per step, of the lr that c's update is divided by
 
@@ -85,13 +91,18 @@ class Adam(DecentralizedOptimizer[_Scratch]):
         *,
         betas: tuple[float, float] = (0.9, 0.999),
         eps: float = 1e-8,
+        rounds: int | Literal["auto"] = 1,
         **options: Unpack[Options],
     ) -> None:
+        self._given_rounds = check_rounds(rounds)
         self._own_defaults = {"betas": betas, "eps": eps}
         super().__init__(params, network, lr, **options)
 
     def group_defaults(self) -> dict[str, Any]:
         return self._own_defaults
+
+    def shared_options(self) -> dict[str, Any]:
+        return {"rounds": self._given_rounds}
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         group = self.defaults | param_group
@@ -103,12 +114,18 @@ class Adam(DecentralizedOptimizer[_Scratch]):
         super().add_param_group(param_group)
 
     def settings_for(self, graph: Analysis) -> dict[str, Any]:
-        graph = graph.with_balance()
-        share = min(1, 4 / 3 / max(1 - graph.smallest, 1)) if graph.symmetric else 1.0
-        limit = graph.limit(lambda theta, d: (share * (1 + theta) * d, share * theta * d), high=1.0)
-        gap = graph.decays.real.min(initial=1)
+        mixing = mixing_polynomial(graph, self._given_rounds, self._compression)
+        graph, share, highest = mixing.graph, 1.0, 2.0
+        if mixing.rounds == 1:
+            share = min(1, 4 / 3 / max(1 - graph.smallest, 1)) if graph.symmetric else 1.0
+            mixing, highest = MixingPolynomial(graph, [[1, 0]]), 1.0
+        limit = mixing.limit(lambda theta, d: (share * (1 + theta) * d, share * theta * d), highest)
+        gap = mixing.decay(graph.decays).real.min(initial=1)
         return {
             "theta": graph.setting("theta", "auto", limit, 1),
+            "rounds": mixing.rounds,
+            "_recurrence": mixing.recurrence,
+            "_scale": mixing.scale,
             "_mixing": share,
             "_fading": 1 - min(0.05, gap / 4),
         }
@@ -117,7 +134,9 @@ class Adam(DecentralizedOptimizer[_Scratch]):
         graph = wire.graph.with_balance()
         weights = wire.weights(self._mixing * graph.values[wire.incoming])
         census = wire.census("squares_tally", "mean_tally")
-        return _Scratch(wire.relay(weights), census, rows.new(), rows.new(), wire.agents)
+        return _Scratch(
+            wire.rounds(self._recurrence, weights), census, rows.new(), rows.new(), wire.agents
+        )
 
     def repair(self, rows: Rows, survivors: PresentAgents) -> None:
         survivors.centre(rows.state("correction"))
@@ -135,10 +154,11 @@ class Adam(DecentralizedOptimizer[_Scratch]):
         census.send()
         gain = self._gain(rows)
         pull = relay.pull(z, plus=e)
-        z.add_(pull, alpha=relay.gains.mixing)
+        z.add_(pull, alpha=self._scale * relay.gains.mixing)
         pull = pull if gain is None else pull.mul_(gain)
         rate = 1.0 if gain is not None else _rate(rows.spans[0].group)
-        c.addcmul_(pull, common, value=self.theta * relay.gains.correction * rate)
+        share = self._scale * self.theta * relay.gains.correction
+        c.addcmul_(pull, common, value=share * rate)
         if census.receive(lambda: self._conclude(rows)):
             common.copy_(census.tallies[0])
         if e is not None:

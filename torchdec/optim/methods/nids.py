@@ -1,24 +1,32 @@
-"""NIDS, with compression and local steps."""
+"""NIDS, with several rounds a step, on digraphs too."""
 
-from typing import Any
+from typing import Any, Literal, Unpack
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.optim.optimizer import ParamsT
 
+from ...network import Network
 from ..base import DecentralizedOptimizer
-from ..mixing import MatrixLink, Neighbours
+from ..mixing import Neighbours
+from ..mixing.polynomial_link import PolynomialLink
+from ..signatures import Options
 from ..state import PresentAgents, Rows
 from ..tuning import Analysis, Loop, Traits
+from ..tuning.rounds import check_rounds, mixing_polynomial
 
 
-class NIDS(DecentralizedOptimizer[tuple[Neighbours, MatrixLink]]):
-    """NIDS, for undirected graphs. It is stable for `lr < 2 / L`, whatever the graph.
+class NIDS(DecentralizedOptimizer[tuple[Neighbours, PolynomialLink]]):
+    """NIDS, for any fixed graph. If that is undirected, it is stable for `lr < 2 / L`.
 
-        m = x − α g + y + e         y⁺ = y + ½ pull(m)
-        z = x − α g + y⁺            x⁺ = prox(z, α)         e⁺ = x⁺ − z
+        z = x − α g + y             p = (P − I)(z + e)
+        y⁺ = y + θ p                x⁺ = prox(z + p, α)         e⁺ = x⁺ − (z + p)
 
-    Li and Yan, "On the Linear Convergence of Two Decentralized Algorithms", equation (3), in
-    one-step form. e lets the agents' prox terms differ, and is not kept without a prox.
+    With `P = (I + W) / 2` and θ = 1, this is Li and Yan, "On the Linear Convergence of Two
+    Decentralized Algorithms", equation (3), in one-step form. e lets the agents' prox terms differ,
+    and is not kept without a prox. On a digraph the weights are balanced, one round means P = W,
+    and θ is smaller. That form is measured to be exact, and not proven so.
 
     `lr` may be a tensor with a step per local agent, each below `2 / L_i`. Agent i then takes
     `α_i / max α` of the pull, as in Li, Shi and Yan, "A Decentralized Proximal-Gradient Method with
@@ -27,28 +35,61 @@ class NIDS(DecentralizedOptimizer[tuple[Neighbours, MatrixLink]]):
     With `compression`, pull acts on estimates of m, after the LEAD scheme of Liu, Li, Wang, Tang
     and Yan. With `local_steps`, pull is 0 between rounds. With those, or with coarse compression,
     z takes more of the pull than y does, which damps the delay.
+
+    Args:
+        rounds: The rounds of messages per gradient, and so the degree of P. More of them let a
+            slowly mixing graph take the step of pooled training. P is then Chebyshev's polynomial,
+            or on a digraph that of least squares. "auto" takes the fewest that leave at most a
+            quarter of any disagreement. With `compression`, P is a plain power, which needs more.
+        theta: "auto" is 1 on an undirected graph, and else half the largest stable value.
     """
 
     traits = Traits(
-        weights="relaxed", compression=True, local_steps=True, own_steps=True, elastic=True
+        weights="balanced", compression=True, local_steps=True, own_steps=True, elastic=True
     )
     scaled_with_lr = ("correction", "prox_shift")
+    rounds, theta = 1, 1.0
+    _recurrence, _scale = [[1.0, 0.0]], 0.5
+    _given: dict[str, Any] = {"rounds": 1, "theta": "auto"}
 
-    def make_scratch(self, rows: Rows, wire: Neighbours) -> tuple[Neighbours, MatrixLink]:
-        return wire, wire.relay()
+    def __init__(
+        self,
+        params: ParamsT,
+        network: Network,
+        lr: float | Tensor,
+        *,
+        rounds: int | Literal["auto"] = 1,
+        theta: float | Literal["auto"] = "auto",
+        **options: Unpack[Options],
+    ) -> None:
+        self._given = {"rounds": check_rounds(rounds), "theta": theta}
+        super().__init__(params, network, lr, **options)
+
+    def settings_for(self, graph: Analysis) -> dict[str, Any]:
+        mixing = mixing_polynomial(graph, self._given["rounds"], self._compression)
+        theta = mixing.theta(self._given["theta"])
+        own = {"_recurrence": mixing.recurrence, "_scale": mixing.scale}
+        return {"rounds": mixing.rounds, "theta": theta, **own}
+
+    def shared_options(self) -> dict[str, Any]:
+        return {key: str(value) for key, value in self._given.items()}
+
+    def make_scratch(self, rows: Rows, wire: Neighbours) -> tuple[Neighbours, PolynomialLink]:
+        weights = wire.weights(wire.graph.with_balance().values[wire.incoming])
+        return wire, wire.rounds(self._recurrence, weights)
 
     def repair(self, rows: Rows, survivors: PresentAgents) -> None:
         survivors.centre(rows.state("correction"), self.scratch[0].numbers.get("step_share"))
 
     def update(self, rows: Rows, gradient: Tensor) -> None:
-        wire, relay = self.scratch
+        wire, link = self.scratch
         y, share = rows.state("correction"), wire.numbers.get("step_share")
         e = rows.state("prox_shift") if rows.has_prox else None
         z = rows.descend(rows.read_plus(y), gradient, share)
         if wire.due:
-            pull = relay.pull(z, plus=e)
-            rows.add(z, pull, share, relay.gains.mixing / 2)
-            rows.add(y, pull, share, relay.gains.correction / 2 / wire.local_steps)
+            p, factor = link.pull(z, plus=e), self._scale
+            rows.add(z, p, share, factor * link.gains.mixing)
+            rows.add(y, p, share, factor * self.theta * link.gains.correction / wire.local_steps)
         if e is not None:
             e.copy_(z)
         rows.commit(share)
@@ -56,9 +97,25 @@ class NIDS(DecentralizedOptimizer[tuple[Neighbours, MatrixLink]]):
             torch.sub(z, e, out=e)
 
     @classmethod
-    def step_limit(cls, graph: Analysis, **options: Any) -> float:
-        return 2.0
+    def step_limit(
+        cls, graph: Analysis, rounds: Any = 1, theta: Any = "auto", **options: Any
+    ) -> float:
+        if graph.symmetric:
+            return 2.0
+        mixing = mixing_polynomial(graph, rounds, options.get("compression"))
+        return mixing.step_limit(mixing.theta(theta))
 
     @classmethod
-    def mode_polynomials(cls, graph: Analysis, **options: Any) -> Loop:
-        return lambda delta: ((1, delta, delta / 2), (1 - delta / 2, 0))
+    def mode_polynomials(
+        cls, graph: Analysis, rounds: Any = 1, theta: Any = "auto", **options: Any
+    ) -> Loop:
+        if not graph.balanced:
+            return super().mode_polynomials(graph)
+        mixing = mixing_polynomial(graph, rounds)
+        share = mixing.theta(theta)
+
+        def loop(delta: np.ndarray) -> Any:
+            d = mixing.decay(delta)
+            return (1, (1 + share) * d, share * d), (1 - d, 0)
+
+        return loop

@@ -5,6 +5,8 @@ It imports `state`, `tuning` and `network.exchange`.
 
 from .matrix_link import MatrixLink
 from .neighbours import Neighbours
+from .polynomial_link import PolynomialLink
+from .relay_sum import RelaySum
 from .running_sums import RunningSums
 from .state_links import PushSum, StateLink
 from .tree_sum import TreeSum

@@ -27,14 +27,15 @@ class MatrixLink:
             if compression is None
             else CompressedChannel(router, rows.state("reference"), progress.traffic, compression)
         )
+        self.outbox = self._channel.parts[0]
 
     def pull(self, matrix: Tensor, plus: Tensor | None = None) -> Tensor:
         """One round of `matrix + plus`. The next call reuses the result's memory."""
         channel = self._channel
         if plus is None:
-            channel.parts[0].copy_(matrix)
+            self.outbox.copy_(matrix)  # which does nothing if it is the outbox
         else:
-            torch.add(matrix, plus, out=channel.parts[0])
+            torch.add(matrix, plus, out=self.outbox)
         channel.send(self._progress.round)
         channel.receive()
         self._progress.traffic.rounds += 1

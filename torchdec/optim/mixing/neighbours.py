@@ -7,11 +7,13 @@ import numpy as np
 from torch import Tensor
 
 from ...network import Network
-from ...network.exchange import Channel, Compression
+from ...network.exchange import Channel, Compression, RankSum, hops_for
 from ...topology.varying import rounds_of, union_of
 from ..state import Progress, Rows
 from ..tuning import Analysis
 from .matrix_link import MatrixLink
+from .polynomial_link import PolynomialLink
+from .relay_sum import RelaySum
 from .running_sums import RunningSums
 from .state_links import PushSum, StateLink
 from .tree_sum import TreeSum
@@ -33,6 +35,7 @@ class Neighbours:
         progress.traffic.settings_check = network.router.settings_check(progress.local_steps)
         self._ahead: list[StateLink | RunningSums] = []
         self._channels: dict[Any, Channel] = {}
+        self._sums: dict[Any, RankSum] = {}
 
     @property
     def due(self) -> bool:
@@ -68,6 +71,13 @@ class Neighbours:
             self._network.router, self._rows, self._progress, self._compression, weights
         )
 
+    def rounds(self, recurrence: list[list[float]], weights: str | Tensor) -> PolynomialLink:
+        """A relay that takes a round for each pair (a, b) of the recurrence."""
+        return PolynomialLink(self.relay(weights), recurrence, self.compressed)
+
+    def relay_sum(self) -> RelaySum:
+        return RelaySum(self._network.router, self._rows, self._progress)
+
     def census(self, *names: str) -> TreeSum:
         return TreeSum(self._network.router, self._rows, self._progress, names)
 
@@ -83,15 +93,18 @@ class Neighbours:
         self._progress.traffic.rounds += 1
         return channel.pull().clone()
 
-    def mean(self, matrix: Tensor) -> Tensor:
-        """The mean row over all agents, whatever the graph, counted as a ring all-reduce."""
-        size = self._network.size
-        self._progress.traffic.total += 2 * (size - 1) * matrix.shape[1] * matrix.element_size()
-        self._progress.traffic.rounds += 1
-        total, settings_check = matrix.sum(0), self._progress.traffic.settings_check
-        if settings_check is None:
+    def mean(self, matrix: Tensor, rounds: int | str = "auto") -> Tensor:
+        """The mean row over all agents, whatever the graph. It is counted as with a rank each."""
+        size, traffic, total = self._network.size, self._progress.traffic, matrix.sum(0)
+        counted = hops_for(rounds, size, total.nbytes)
+        traffic.total += (size if counted == 1 else 2) * (size - 1) * total.nbytes
+        traffic.rounds += counted
+        if traffic.settings_check is None:
             return total.div_(size)  # this process holds all agents
-        return settings_check.summing(total, self._network.ranks).div_(size)
+        key = (len(total), total.dtype, rounds)
+        if key not in self._sums:
+            self._sums[key] = RankSum(self._network.router, total, traffic.settings_check, rounds)
+        return self._sums[key].add_up(total) / size
 
     @property
     def incoming(self) -> slice:

@@ -57,6 +57,15 @@ class Analysis:
         return self._mixing.spectrum.stationary
 
     @property
+    def gap(self) -> float:
+        return self._mixing.spectrum.gap
+
+    @property
+    def has_full_spectrum(self) -> bool:
+        """Whether `decays` stand for all eigenvalues. On a large digraph they may not."""
+        return self._mixing.spectrum.complete
+
+    @property
     def smallest(self) -> float:
         """The smallest eigenvalue of symmetric weights."""
         return self._mixing.spectrum.smallest

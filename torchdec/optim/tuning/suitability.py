@@ -14,7 +14,9 @@ from ...topology import Topology
 from ...topology.varying import AnyTopology, is_reliable, rounds_of
 from ...topology.weights import SUM_TOLERANCE
 
-Weights = Literal["relaxed", "symmetric", "doubly_stochastic", "column_stochastic", "any"]
+Weights = Literal[
+    "relaxed", "symmetric", "doubly_stochastic", "column_stochastic", "any", "balanced"
+]
 
 _VERY_LOPSIDED = 0.5
 
@@ -27,7 +29,8 @@ class Traits:
 
     Args:
         weights: "symmetric", "relaxed" (symmetric, with eigenvalues down to −5/3),
-            "doubly_stochastic", "column_stochastic" or "any".
+            "doubly_stochastic", "column_stochastic", "any", or "balanced" if the method takes
+            relaxed weights as they are and balances all others itself.
         changing_graphs: Graph sequences, and links that fail.
         lost_messages: Lossy topologies, over a push-sum link.
         compression: The method mixes through a relay, and heeds its gains.
@@ -77,7 +80,7 @@ def check_network(name: str, traits: Traits, topology: AnyTopology) -> None:
             elif graph.mixing.symmetric:
                 remedy = "Use weights that are not relaxed so far, such as the default ones."
             elif isinstance(topology, Topology):
-                remedy = "Use PGExtraPush, which works on any strongly connected graph."
+                remedy = "Use NIDS or PGExtraPush, which work on any strongly connected graph."
             else:
                 remedy = "Use ADDOPT or SubgradientPush."
             raise InputError(f"{name} needs {problem}. {remedy}")
@@ -130,6 +133,8 @@ def suits(method: Any, topology: AnyTopology) -> bool:
 
 def _weights_problem(needed: Weights, graph: Topology) -> str | None:
     arcs, values = graph.mixing.arcs, graph.mixing.values
+    if needed == "balanced":
+        needed = "relaxed" if graph.mixing.symmetric else "any"
     if needed in ("relaxed", "symmetric") and not graph.mixing.symmetric:
         cause = "the graph is directed" if graph.directed else "these weights are not symmetric"
         return f"symmetric weights on an undirected graph, but {cause}"
