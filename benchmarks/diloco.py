@@ -22,9 +22,10 @@ class DiLoCo(td.optim.DecentralizedOptimizer):
         *,
         outer_lr: float = 0.7,
         outer_momentum: float = 0.9,
+        rounds: int = 2,
         **options: Any,
     ) -> None:
-        self.outer_lr, self.outer_momentum = outer_lr, outer_momentum
+        self.outer_lr, self.outer_momentum, self.rounds = outer_lr, outer_momentum, rounds
         super().__init__(params, network, lr, **options)
 
     def make_scratch(self, rows: Any, wire: Any) -> Any:
@@ -35,7 +36,7 @@ class DiLoCo(td.optim.DecentralizedOptimizer):
         rows.descend(progress, gradient)
         x = rows.descend(rows.read(), gradient)
         if self.scratch.due:
-            mean = self.scratch.mean(progress)
+            mean = self.scratch.mean(progress, self.rounds)
             velocity.mul_(self.outer_momentum).add_(mean)
             x.sub_(progress).add_(mean + self.outer_momentum * velocity, alpha=self.outer_lr)
             progress.zero_()

@@ -1,6 +1,6 @@
 """Hosts in network namespaces on this machine. It needs root and iproute2.
 
-To run a script as one torchrun node per host:
+To run a script with one rank per host:
 
 python benchmarks/hosts.py --hosts 4 --delay 10 benchmarks/wire.py small --steps 10
 """
@@ -38,7 +38,12 @@ class Hosts:
             host, sys.executable, "-m", "torch.distributed.run", *place, *words, **options
         )
 
-    def delay(self, milliseconds: float) -> None:
+    def rank(self, host: int, *words: Any) -> subprocess.Popen[Any]:
+        place = [f"RANK={host}", f"WORLD_SIZE={self.count}", "MASTER_ADDR=10.0.0.1"]
+        place += ["MASTER_PORT=29500", "OMP_NUM_THREADS=1"]
+        return self.start(host, "env", *place, sys.executable, *words)
+
+    def delay(self, milliseconds: float, mbits: float = 0) -> None:
         """Lead each host's link through a line that holds frames back, in both directions."""
         taps = []
         for host in range(self.count):
@@ -49,14 +54,17 @@ class Hosts:
                 taps.append(tap)
             self.ip(-1, f"link set port{host} master side{host}")
         line = Path(__file__).with_name("delay_line.py")
-        self.start(-1, sys.executable, line, milliseconds, *taps)
+        self.start(-1, sys.executable, line, milliseconds, mbits, *taps)
 
 
 @contextlib.contextmanager
-def hosts(count: int, delay: float = 0, congestion: str = "cubic") -> Iterator[Hosts]:
+def hosts(
+    count: int, delay: float = 0, congestion: str = "cubic", rate: float = 0
+) -> Iterator[Hosts]:
     """Host k is 10.0.0.(k + 1). `delay` is the milliseconds from one host to another.
 
-    TCP's congestion control is Linux's default, whatever this machine's is.
+    `rate` caps the Mbit/s out of each host. TCP's congestion control is Linux's default, whatever
+    this machine's is.
     """
     with contextlib.ExitStack() as stack:
         made = Hosts(count, stack)
@@ -73,8 +81,8 @@ def hosts(count: int, delay: float = 0, congestion: str = "cubic") -> Iterator[H
             made.ip(host, "link set eth0 up")
             made.ip(host, "link set lo up")
             made.ip(host, f"route replace 10.0.0.0/24 dev eth0 congctl {congestion}")
-        if delay:
-            made.delay(delay / 2)
+        if delay or rate:
+            made.delay(delay / 2, rate)
         yield made
 
 
@@ -82,9 +90,10 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--hosts", type=int, default=4)
     parser.add_argument("--delay", type=float, default=0, help="milliseconds, one way")
+    parser.add_argument("--rate", type=float, default=0, help="Mbit/s out of each host")
     parser.add_argument("--congestion", default="cubic", help="TCP's congestion control")
     parser.add_argument("script", nargs=argparse.REMAINDER)
     args = parser.parse_args()
-    with hosts(args.hosts, args.delay, args.congestion) as network:
-        nodes = [network.torchrun(host, *args.script) for host in range(args.hosts)]
+    with hosts(args.hosts, args.delay, args.congestion, args.rate) as network:
+        nodes = [network.rank(host, *args.script) for host in range(args.hosts)]
         sys.exit(max(abs(node.wait()) for node in nodes))

@@ -1,95 +1,158 @@
-"""Seconds and bytes to 84% on Fashion-MNIST sorted by label over 4 ranks, on slow links.
+"""Seconds and bytes to 86% on Fashion-MNIST sorted by label, over slow links.
 
-Delay does not change the iterates. So the first command finds each method's best of the same four
-learning rates on loopback, and the second times that run on the slow links, without evaluations.
+The links do not change the iterates. So the first command tunes each entry in one process, and the
+second times the chosen runs on emulated hosts, without evaluations.
 
-torchrun --nproc-per-node 4 benchmarks/race.py steps
-python benchmarks/hosts.py --hosts 4 --delay 20 benchmarks/race.py seconds
+python benchmarks/race.py tune --hosts 8
+python benchmarks/hosts.py --hosts 8 --delay 20 --rate 20 benchmarks/race.py time
 """
 
 import argparse
-import itertools
+import functools
 import json
+import math
+import os
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import torch
 import torch.distributed as dist
-from rivals import RIVALS, Rival
-from timing import mlp
+from rivals import ENTRIES, GRID, Entry, Runner
 from torchvision.datasets import FashionMNIST
 
 import torchdec as td
 
-TARGET, STEPS, BATCH, RATES, LOOK_EVERY = 0.84, 800, 64, (0.003, 0.01, 0.03, 0.1), 50
+BATCH, LOOKS = 64, 20
+TARGET, TARGET_IN_TUNING = 0.86, 0.865  # the validation rows are the easier
+STEP_COST = 0.05  # of a gradient, in rounds of messages
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("phase", choices=["steps", "seconds"])
+parser.add_argument("phase", choices=["tune", "time"])
+parser.add_argument("--hosts", type=int, default=int(os.environ.get("WORLD_SIZE", 4)))
 parser.add_argument("--root", default="data")
-parser.add_argument("--file", type=Path, default=Path("runs/race.json"))
+parser.add_argument("--patience", type=float, default=30, help="seconds; a longer run is scaled up")
 args = parser.parse_args()
-dist.init_process_group("gloo")
+FILE = Path(f"runs/race-{args.hosts}.json")
+if args.phase == "tune":
+    dist.init_process_group("gloo", store=dist.HashStore(), rank=0, world_size=1)
+else:
+    dist.init_process_group("gloo")
 torch.set_num_threads(1)
-rank, ranks = dist.get_rank(), dist.get_world_size()
 
 train, test = (FashionMNIST(args.root, part) for part in (True, False))
-own = td.data.partition(train.targets, ranks, "sorted")[rank]
-x, tests = ((images.flatten(1) - 72.94) / 90.02 for images in (train.data[own], test.data))
-y = train.targets[own]
+order = torch.randperm(len(train), generator=torch.Generator().manual_seed(0))
+held_out, kept = order[:6000], order[6000:]
+shards = [kept[own] for own in td.data.partition(train.targets[kept], args.hosts, "sorted")]
+batches = td.data.Batches(shards, td.Network(td.topology.complete(args.hosts)), BATCH)
 
 
-def build(name: str, lr: float) -> Rival:
+def scaled(images: torch.Tensor) -> torch.Tensor:
+    return (images.flatten(-2) - 72.94) / 90.02
+
+
+def training(build: Callable[..., Runner], settings: dict[str, Any]) -> Iterator[Runner]:
+    """The runner before its first step, and after each. The step warms up for a twentieth."""
     torch.manual_seed(0)
-    return RIVALS[name](mlp(784, 64, 10), lr)
-
-
-def training(rival: Rival, steps: int) -> Iterator[int]:
-    generator = torch.Generator().manual_seed(rank)
-    for step in range(steps):
-        rows = torch.randint(len(x), (BATCH,), generator=generator)
-        rival.step(x[rows], y[rows], step, STEPS)
-        yield step + 1
+    options = dict(settings)
+    lr, length = options.pop("lr"), options.pop("length")
+    yield (runner := build(args.hosts, **options))
+    for step in range(length):
+        share = min(20 * (step + 1) / length, 1) * (1 + math.cos(math.pi * step / length)) / 2
+        runner.step(scaled(train.data[batches[step]]), train.targets[batches[step]], lr * share)
+        yield runner
 
 
 @torch.no_grad()
-def worst_accuracy(rival: Rival) -> float:
-    accuracy = (rival.model(tests).argmax(1) == test.targets).double().mean()
-    dist.all_reduce(accuracy, dist.ReduceOp.MIN)
-    return float(accuracy)
+def worst_accuracy(runner: Runner, x: torch.Tensor, y: torch.Tensor) -> float:
+    agents = len(runner.model.network.local) if isinstance(runner.model, td.Agents) else 1
+    return float((runner.model(x.expand(agents, -1, -1)).argmax(2) == y).double().mean(1).min())
 
 
-def say(line: str) -> None:
-    if rank == 0:
-        print(line, flush=True)
+def steps_to(
+    target: float, entry: Entry, settings: dict[str, Any], *rows: Any
+) -> tuple[int, float]:
+    """The first look at which all agents are that good, or 0 and how good they became."""
+    for step, runner in enumerate(training(entry.build, settings)):
+        is_look = step % (settings["length"] // LOOKS) == 0 and 4 * step >= settings["length"]
+        if is_look and (worst := worst_accuracy(runner, *rows)) >= target:
+            return step, worst
+    return 0, worst
 
 
-def find_steps() -> None:
-    results = {}
-    for name, lr in itertools.product(RIVALS, RATES):
-        rival = build(name, lr)
-        for step in training(rival, STEPS):
-            if step % LOOK_EVERY == 0 and (worst := worst_accuracy(rival)) >= TARGET:
+def best_settings(entry: Entry) -> dict[str, Any]:
+    """Move along the grid, one setting at a time, until no neighbour is better."""
+    rows = scaled(train.data[held_out]), train.targets[held_out]
+
+    @functools.cache
+    def cost(*values: Any) -> tuple[float, float]:
+        settings = dict(zip(entry.start, values, strict=True))
+        try:
+            steps, worst = steps_to(TARGET_IN_TUNING, entry, settings, *rows)
+        except td.InputError:  # it is unstable
+            steps, worst = 0, 0.0
+        print(f"  {settings}: {worst:.1%} at step {steps or settings['length']}", flush=True)
+        return steps * (1 / settings.get("local_steps", 1) + STEP_COST) or math.inf, -worst
+
+    best, before = entry.start, None
+    while best != before:
+        before = best
+        for key in best:
+            place = GRID[key].index(best[key])
+            near = [best | {key: value} for value in GRID[key][max(place - 1, 0) : place + 2]]
+            best = min(near, key=lambda settings: cost(*settings.values()))
+    return best
+
+
+def tune() -> None:
+    chosen, rows = {}, (scaled(test.data), test.targets)
+    for name, entry in ENTRIES.items():
+        settings = best_settings(entry)
+        for length in GRID["length"][GRID["length"].index(settings["length"]) :]:
+            settings = settings | {"length": length}  # a longer one, if the test rows need it
+            if steps := steps_to(TARGET, entry, settings, *rows)[0]:
                 break
-        results.setdefault(name, []).append([step, -worst, lr])
-        say(f"{name}, lr {lr}: {worst:.1%} at step {step}")
-    if rank == 0:
-        args.file.parent.mkdir(exist_ok=True)
-        args.file.write_text(json.dumps({name: min(runs) for name, runs in results.items()}))
+        chosen[name] = settings, steps
+        print(f"{name}: {settings}, {steps or 'too many'} steps", flush=True)
+    FILE.parent.mkdir(exist_ok=True)
+    FILE.write_text(json.dumps(chosen))
+
+
+def time_run(build: Callable[..., Runner], settings: dict[str, Any], steps: int) -> str:
+    run, every = training(build, settings), settings.get("local_steps", 1)
+    runner = next(run)
+
+    def seconds_for(count: int) -> float:
+        start = time.perf_counter()
+        for _ in range(count):
+            next(run)
+        return time.perf_counter() - start
+
+    dist.barrier()
+    opening = seconds_for(3 * every)  # connections open, and compression sends a whole model
+    seconds = seconds_for(taken := 2 * every)
+    dist.all_reduce(pace := torch.tensor(seconds / taken), dist.ReduceOp.MAX)
+    more = min(steps - 5 * every, int(args.patience / pace / every) * every)
+    seconds, taken = seconds + seconds_for(more), taken + more
+    dist.all_reduce(total := torch.tensor(opening + seconds * (steps - 3 * every) / taken))
+    taken += 3 * every
+    line = f"{steps:6} steps{total / args.hosts:8.1f} s{runner.bytes_after(steps, taken) / 1e6:7.0f} MB"
+    if taken < steps:
+        return f"{line}  from its first {taken} steps"
+    worst = torch.tensor(worst_accuracy(runner, scaled(test.data), test.targets))
+    dist.all_reduce(worst, dist.ReduceOp.MIN)
+    return f"{line}  {worst:.1%}"
 
 
 def time_runs() -> None:
-    for name, (steps, _, lr) in json.loads(args.file.read_text()).items():
-        rival = build(name, lr)
-        dist.barrier()
-        start = time.perf_counter()
-        list(training(rival, steps))
-        dist.barrier()
-        seconds, worst = time.perf_counter() - start, worst_accuracy(rival)
-        sent = getattr(rival.optimizer, "bytes_sent", rival.bytes_per_step * steps)
-        say(f"{name:<26}lr {lr:<6}{worst:6.1%} at step {steps}{seconds:8.1f} s{sent / 1e6:6.0f} MB")
+    for name, (settings, steps) in json.loads(FILE.read_text()).items():
+        for label, build in ({name: ENTRIES[name].build} | ENTRIES[name].variants).items():
+            line = time_run(build, settings, steps) if steps else "never got there"
+            if dist.get_rank() == 0:
+                print(f"{label:<35}{line}", flush=True)
 
 
-(find_steps if args.phase == "steps" else time_runs)()
+(tune if args.phase == "tune" else time_runs)()
 dist.barrier()
 dist.destroy_process_group()

@@ -1,92 +1,107 @@
-"""The methods of race.py. Each builds a step from a model, a learning rate and a run's length."""
+"""The entries of race.py. Each runs on real ranks, or with all its agents in one process."""
 
 import functools
-import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import torch
-import torch.distributed as dist
+from diloco import DiLoCo
+from timing import mlp
 from torch import Tensor, nn
 from torch.distributed.algorithms.ddp_comm_hooks import powerSGD_hook
 
 import torchdec as td
 
-LOCAL_STEPS = 10
+
+@dataclass
+class Runner:
+    """`model` takes `[local agents, rows, pixels]`."""
+
+    model: nn.Module
+    optimizer: torch.optim.Optimizer
+    bytes_per_step: float | None = None  # over all links, unless the optimizer counts them
+
+    def step(self, x: Tensor, y: Tensor, lr: float) -> None:
+        for group in self.optimizer.param_groups:
+            group["lr"] = lr
+        self.optimizer.zero_grad()
+        loss = nn.functional.cross_entropy(self.model(x).flatten(0, 1), y.flatten())
+        (loss * len(x) if isinstance(self.model, td.Agents) else loss).backward()
+        self.optimizer.step()
+
+    def bytes_after(self, steps: int, taken: int) -> float:
+        return steps * (self.bytes_per_step or self.optimizer.bytes_sent / taken)
+
+
+def ours(method: type, graph: Callable[[int], Any], hosts: int, **options: Any) -> Runner:
+    network = td.Network(graph(hosts))
+    agents = td.Agents(mlp(784, 64, 10), network)
+    return Runner(agents, method(agents.parameters(), network, 1.0, **options))
+
+
+def ddp(hosts: int, rank: int | None = None) -> Runner:
+    """With a `rank`, PowerSGD. Both are linear, so one process on all rows takes the same steps."""
+    model = nn.parallel.DistributedDataParallel(mlp(784, 64, 10))
+    sent = sum(p.numel() for p in model.parameters())
+    if rank:
+        state = powerSGD_hook.PowerSGDState(None, rank, start_powerSGD_iter=2)
+        model.register_comm_hook(state, powerSGD_hook.powerSGD_hook)
+        sent = sum(sum(p.shape) * rank if p.ndim == 2 else p.numel() for p in model.parameters())
+    return Runner(model, torch.optim.SGD(model.parameters(), 1.0, 0.9), 8 * (hosts - 1) * sent)
 
 
 @dataclass
-class Rival:
-    model: nn.Module
-    optimizer: torch.optim.Optimizer
-    bytes_per_step: float  # over all links
-    after_step: Callable[[int], None] = lambda step: None
+class Entry:
+    """`start` is where the search for its settings begins. `variants` take the same steps."""
 
-    def step(self, x: Tensor, y: Tensor, step: int, steps: int) -> None:
-        for group in self.optimizer.param_groups:
-            group["lr"] = self.optimizer.defaults["lr"] * (1 + math.cos(math.pi * step / steps)) / 2
-        self.optimizer.zero_grad()
-        nn.functional.cross_entropy(self.model(x), y).backward()
-        self.optimizer.step()
-        self.after_step(step + 1)
+    build: Callable[..., Runner]
+    start: dict[str, Any]
+    variants: dict[str, Callable[..., Runner]] = field(default_factory=dict)
 
 
-def size_of(model: nn.Module) -> int:
-    return sum(parameter.nbytes for parameter in model.parameters())
+def on_all_links(method: type, **options: Any) -> Callable[..., Runner]:
+    return functools.partial(ours, method, td.topology.complete, **options)
 
 
-def all_reduce_bytes(size: float) -> float:
-    return 2 * (dist.get_world_size() - 1) * size
+_OUTER = [0.125, 0.25, 0.5, 0.7, 1.0]
+_MOMENTA = [0.5, 0.8, 0.9, 0.95]
+GRID = {
+    "lr": [0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5],
+    "length": [200, 400, 600, 800, 1200, 1600, 2400, 3200],  # of the cosine schedule
+    "local_steps": [1, 2, 5, 10, 20],
+    "outer_lr": _OUTER,
+    "outer_momentum": _MOMENTA,
+    "round_lr": _OUTER,
+    "round_momentum": _MOMENTA,
+}
 
-
-def sgd(model: nn.Module, lr: float) -> torch.optim.Optimizer:
-    return torch.optim.SGD(model.parameters(), lr, momentum=0.9)
-
-
-def ours(model: nn.Module, lr: float, **options: object) -> Rival:
-    network = td.Network(td.topology.ring(dist.get_world_size()))
-    optimizer = td.optim.PGExtraPush(model.parameters(), network, lr, momentum=0.9, **options)
-    return Rival(model, optimizer, 0)  # the optimizer counts them
-
-
-def ddp(model: nn.Module, lr: float) -> Rival:
-    wrapped = nn.parallel.DistributedDataParallel(model)
-    return Rival(wrapped, sgd(model, lr), all_reduce_bytes(size_of(model)))
-
-
-def power_sgd(model: nn.Module, lr: float, rank: int = 4) -> Rival:
-    rival = ddp(model, lr)
-    state = powerSGD_hook.PowerSGDState(None, rank, start_powerSGD_iter=2)
-    rival.model.register_comm_hook(state, powerSGD_hook.powerSGD_hook)
-    sent = sum(sum(p.shape) * rank if p.ndim == 2 else p.numel() for p in model.parameters())
-    rival.bytes_per_step = all_reduce_bytes(4 * sent)
-    return rival
-
-
-def averaging(model: nn.Module, lr: float, outer_lr: float = 1.0, momentum: float = 0.0) -> Rival:
-    """Local SGD. With Nesterov's momentum in the outer step, it is DiLoCo."""
-    anchor = nn.utils.parameters_to_vector(model.parameters()).detach()
-    outer = torch.optim.SGD([anchor], outer_lr, momentum, nesterov=bool(momentum))
-
-    def after_step(step: int) -> None:
-        if step % LOCAL_STEPS == 0:
-            anchor.grad = anchor - nn.utils.parameters_to_vector(model.parameters()).detach()
-            dist.all_reduce(anchor.grad)
-            anchor.grad /= dist.get_world_size()
-            outer.step()
-            nn.utils.vector_to_parameters(anchor.clone(), model.parameters())
-
-    return Rival(model, sgd(model, lr), all_reduce_bytes(size_of(model)) / LOCAL_STEPS, after_step)
-
-
-RIVALS = {
-    "torchdec": ours,
-    "torchdec, 4 bits": functools.partial(ours, compression=td.optim.Quantize(4)),
-    "torchdec, 10 local steps": functools.partial(
-        ours, local_steps=LOCAL_STEPS, round_momentum=0.8
+_FOUR_BITS = td.optim.Quantize(4)
+_SYNCHRONOUS = {"lr": 0.05, "length": 400}
+_LOCAL = {"lr": 0.1, "length": 1600, "local_steps": 10}
+ENTRIES = {
+    "DDP": Entry(
+        ddp,
+        _SYNCHRONOUS,
+        {
+            "one-hop SGD": on_all_links(td.optim.AllReduce, momentum=0.9, rounds=1),
+            "two-hop SGD": on_all_links(td.optim.AllReduce, momentum=0.9, rounds=2),
+        },
     ),
-    "DDP": ddp,
-    "DDP with PowerSGD": power_sgd,
-    "local SGD": averaging,
-    "DiLoCo": functools.partial(averaging, outer_lr=0.7, momentum=0.9),
+    "DDP with PowerSGD": Entry(functools.partial(ddp, rank=4), _SYNCHRONOUS),
+    "one-hop DiLoCo": Entry(
+        on_all_links(DiLoCo, rounds=1),
+        _LOCAL | {"outer_lr": 0.7, "outer_momentum": 0.9},
+        {"two-hop DiLoCo": on_all_links(DiLoCo, rounds=2)},
+    ),
+    "NIDS, 4 bits": Entry(
+        functools.partial(
+            ours, td.optim.NIDS, td.topology.exponential, momentum=0.9, compression=_FOUR_BITS
+        ),
+        _SYNCHRONOUS | {"local_steps": 1},
+    ),
+    "PG-ExtraPush, 4 bits, local steps": Entry(
+        on_all_links(td.optim.PGExtraPush, compression=_FOUR_BITS),
+        _LOCAL | {"round_lr": 0.5, "round_momentum": 0.9},
+    ),
 }

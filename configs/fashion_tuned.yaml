@@ -12,13 +12,13 @@ compare:
   methods:
     - {label: pooled SGD, name: allreduce, lr: [0.05, 0.1, 0.2]}
     - {label: "NIDS, ring, 8 rounds", rounds: 8, lr: [0.05, 0.1, 0.2]}
-    - {label: "NIDS, directed ring, 8 rounds", rounds: 8, lr: [0.05, 0.1, 0.2], topology: {directed: true}}
-    - {label: "NIDS, exponential, 2 rounds", rounds: 2, lr: [0.05, 0.1, 0.2], topology: exponential}
+    - {label: "NIDS, directed ring, 8 rounds", rounds: 8, lr: [0.02, 0.05, 0.1, 0.2], topology: {directed: true}}
+    - {label: "NIDS, exponential, 2 rounds", rounds: 2, lr: [0.05, 0.1, 0.2, 0.5], topology: exponential}
     - {label: "NIDS, ring", lr: [0.01, 0.02, 0.05]}
-    - {label: "PG-ExtraPush, exponential", name: pg_extra_push, lr: [0.005, 0.01, 0.02], topology: exponential}
+    - {label: "PG-ExtraPush, exponential", name: pg_extra_push, lr: [0.01, 0.02, 0.05], topology: exponential}
     - {label: "RelaySGD, ring", name: relay_sgd, lr: [0.05, 0.1, 0.2]}
-    - {label: "gossip SGD, ring", name: dgd, adapt_first: true, lr: [0.02, 0.05, 0.1]}
-    - {label: "gossip SGD, Base-2", name: dgd, adapt_first: true, lr: [0.05, 0.1, 0.2], topology: base}
-    - {label: pooled Adam, name: allreduce, local_optimizer: adam, momentum: 0, lr: [0.002, 0.005, 0.01]}
-    - {label: "Adam, ring, 8 rounds", name: adam, momentum: 0, rounds: 8, lr: [0.002, 0.005, 0.01]}
+    - {label: "gossip SGD, ring", name: dgd, adapt_first: true, lr: [0.02, 0.05, 0.1, 0.2]}
+    - {label: "gossip SGD, Base-2", name: dgd, adapt_first: true, lr: [0.02, 0.05, 0.1], topology: base}
+    - {label: pooled Adam, name: allreduce, local_optimizer: adam, momentum: 0, lr: [0.005, 0.01, 0.02]}
+    - {label: "Adam, ring, 8 rounds", name: adam, momentum: 0, rounds: 8, lr: [0.005, 0.01, 0.02]}
     - {label: "an Adam in each agent, ring", local_optimizer: adam, momentum: 0, lr: [0.0005, 0.001, 0.002]}

@@ -24,7 +24,11 @@ MODULES = (td, td.topology, td.optim, td.prox, td.data, *INTEGRATIONS)
 # What a user's own method is handed.
 HANDED = [
     ("rows", Rows, "read state descend commit add read_plus new follow_momentum"),
-    ("wire", Neighbours, "link push_sum relay census pull mean sum_in weights due round incoming"),
+    (
+        "wire",
+        Neighbours,
+        "link push_sum relay rounds relay_sum census pull mean sum_in weights due round incoming",
+    ),
     ("link", StateLink, "receive pull mix heard round"),
     ("link", PushSum, "restraint"),
     ("relay", MatrixLink, "pull pulls"),

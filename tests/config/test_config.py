@@ -99,7 +99,7 @@ def test_compression_may_stand_with_the_optimizer():
         ("optimiser.lr=1", "Did you mean 'optimizer'"),
         ("train.step=1", "Did you mean 'steps'"),
         ("optimizer.name=nidz", "Did you mean 'nids'"),
-        ("optimizer.name=nids", "PGExtraPush"),
+        ("optimizer.name=extra", "PGExtraPush"),
         ("optimizer.name=p_extra_push", "ignores gradients"),
         ("optimizer.epsilon=1", "Unknown key optimizer.epsilon for pg_extra_push"),
         ("optimizer.lr=fast", "optimizer.lr is 'fast'. It must be a number, auto"),

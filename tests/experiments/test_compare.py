@@ -58,7 +58,9 @@ def test_a_comparison_agrees_with_single_runs(cli):
 
 def test_a_method_that_does_not_suit_is_refused_before_any_run(cli):
     Path("c.yaml").write_text(CONFIG)
-    status, output = cli("compare", "c.yaml", "topology.directed=true")
+    status, output = cli(
+        "compare", "c.yaml", "topology.directed=true", "compare.methods=[nids,extra]"
+    )
     assert status == 2 and "PGExtraPush" in output and not Path("runs").exists()
 
 

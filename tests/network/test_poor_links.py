@@ -25,6 +25,8 @@ EXACT = [
     (optim.NIDS, UNDIRECTED, {"compression": optim.Quantize(4), "local_steps": 3}),
     (optim.NIDS, UNDIRECTED, {"local_steps": 5}),
     (optim.NIDS, UNDIRECTED, {"local_steps": 5, "l1": True}),
+    (optim.NIDS, DIRECTED, {"rounds": 3, "local_steps": 3, "l1": True}),
+    *((optim.NIDS, DIRECTED, {"rounds": 3, "compression": codec}) for codec in CODECS[1:]),
     (optim.PGEXTRA, UNDIRECTED, {"local_steps": 4, "l1": True}),
     (optim.PGExtraPush, DIRECTED, {"local_steps": 4, "l1": True}),
     (optim.ADDOPT, LOSSY, {}),
@@ -172,7 +174,7 @@ def test_local_steps_send_once_a_round():
             {},
             "SubgradientPush",
         ),
-        (optim.NIDS, DIRECTED, {}, "directed.*PGExtraPush"),
+        (optim.EXTRA, DIRECTED, {}, "directed.*PGExtraPush"),
     ],
 )
 def test_unsound_combinations_name_the_sound_ones(method, graph, options, named):

@@ -33,7 +33,18 @@ class Case:
         return Run(PROBLEM, self.method, self.topology, lr, self.l1, **self.options | more)
 
 
+def with_rounds(rounds, theta=1):
+    def recursion(p):
+        if theta == 1:
+            return printed.nids_with(p, printed.chebyshev(p.A, rounds), 1)
+        mixing = printed.least_squares_polynomial(BALANCED.weights.toarray(), rounds)
+        return printed.nids_with(p, mixing, theta)
+
+    return lambda p, **options: recursion(p)
+
+
 PROBLEM = Quadratic()
+BALANCED = DIRECTED.with_weights("balanced")
 UNBALANCED = td.topology.sequence(td.topology.failing_links(DIRECTED, 0.3)[k] for k in range(9))
 THETA = {"theta": 0.2}
 CASES = [
@@ -43,6 +54,9 @@ CASES = [
     Case(optim.PEXTRA, printed.p_extra, UNDIRECTED, True, limit="other"),
     Case(optim.NIDS, printed.nids, UNDIRECTED),
     Case(optim.NIDS, printed.nids, UNDIRECTED, True),
+    Case(optim.NIDS, with_rounds(5), UNDIRECTED, True, {"rounds": 5}),
+    Case(optim.NIDS, with_rounds(4, 0.6), BALANCED, True, {"rounds": 4, "theta": 0.6}),
+    Case(optim.RelaySGD, printed.relay_sgd, td.topology.random(7, 6, seed=3), limit="other"),
     Case(optim.ExtraPush, printed.extra_push, DIRECTED, options=THETA),
     Case(optim.DEXTRA, printed.extra_push, DIRECTED, options=THETA),
     Case(optim.NormalizedExtraPush, printed.normalized_extra_push, DIRECTED, options=THETA),
@@ -55,6 +69,7 @@ CASES = [
     Case(optim.OPAPC, printed.opapc, UNDIRECTED, options={"strong_convexity": 0.01}),
     Case(optim.OPAPC, printed.opapc, UNDIRECTED, options={"strong_convexity": 0.02, "rounds": 5}),
     Case(optim.AllReduce, printed.all_reduce, DIRECTED),
+    Case(optim.AllReduce, lambda p, rounds: printed.all_reduce(p), DIRECTED, options={"rounds": 2}),
     Case(optim.DDSD, printed.surplus, DIRECTED, False, {"epsilon": 0.1}, "vanishing"),
     Case(optim.DDPS, printed.surplus, DIRECTED, True, {"epsilon": 0.1}, "vanishing"),
     Case(optim.DGD, printed.dgd, UNDIRECTED, True, limit="vanishing"),

@@ -48,6 +48,8 @@ def error_among(present, x, l1):
         (optim.NormalizedExtraPush, DIRECTED, 0.2, {}),
         (optim.PGEXTRA, UNDIRECTED, 0.4, {"l1": True, "local_steps": 2}),
         (optim.NIDS, UNDIRECTED, torch.linspace(0.4, 1, 7), {"l1": True}),
+        (optim.NIDS, DIRECTED, 0.5, {"rounds": "auto", "l1": True}),
+        (optim.NIDS, UNDIRECTED, 0.5, {"rounds": 3, "compression": optim.Quantize(4)}),
         (optim.NIDS, UNDIRECTED, 0.5, {"compression": optim.Quantize(4)}),
         (optim.ADDOPT, DIRECTED, 0.1, {}),
         (optim.PushPull, DIRECTED, 0.1, {}),

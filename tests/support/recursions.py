@@ -177,3 +177,46 @@ def opapc(p, strong_convexity, rounds=None):
         old, x = x, (x - eta * (slope + y)) / (1 + eta * mu)
         x_f = x_g + 2 * tau / (2 - tau) * (x - old)
         yield tau * x + (1 - tau) * x_f
+
+
+def relay_sgd(p):
+    """Algorithm 1 of Vogels and others, on a graph that is a tree."""
+    n, x = len(p.links), p.x0
+    arcs = list(zip(*np.nonzero(p.links), strict=True))
+    m, c = dict.fromkeys(arcs, 0), dict.fromkeys(arcs, 0)
+    while True:
+        half = x - p.alpha * p.grad(x)
+        m, c = (
+            {
+                (i, j): own[i] + sum(old[k, to] for k, to in arcs if to == i and k != j)
+                for i, j in arcs
+            }
+            for own, old in ((half, m), (np.ones(n), c))
+        )
+        heard = [[sum(own[k, to] for k, to in arcs if to == i) for i in range(n)] for own in (m, c)]
+        yield (x := (half + np.array(heard[0])) / (1 + np.array(heard[1]))[:, None])
+
+
+def nids_with(p, mixing, theta):
+    """NIDS with any doubly stochastic matrix and a free theta."""
+    x, y, e = p.x0, 0, 0
+    while True:
+        z = x - p.alpha * p.grad(x) + y
+        pull = mixing @ (z + e) - (z + e)
+        y, x = y + theta * pull, p.prox(z + pull, p.alpha)
+        e = x - (z + pull)
+        yield x
+
+
+def chebyshev(weights, rounds):
+    values, vectors = np.linalg.eigh(weights)
+    t = np.polynomial.Chebyshev.basis(rounds, domain=[values[0], values[-2]])
+    return vectors * (1 + t(values)) / (1 + t(1)) @ vectors.T
+
+
+def least_squares_polynomial(weights, rounds):
+    """The polynomial with P(1) = 1 that is nearest to the mean, in Frobenius' norm."""
+    eye = np.eye(len(weights))
+    terms = [np.linalg.matrix_power(weights - eye, k) for k in range(1, rounds + 1)]
+    fit = np.linalg.lstsq(np.reshape(terms, (rounds, -1)).T, (1 / len(eye) - eye).ravel())[0]
+    return eye + np.tensordot(fit, terms, 1)

@@ -171,6 +171,8 @@ def _inherited(place: str, section: Section, base: Raw, layer: Raw) -> Raw:
     if kind.is_code:  # its `hidden` need not mean what mlp's does
         own = {name: key for name, key in own.items() if key.default is REQUIRED}
     dropped = {"name", *FILE_KEYS}
+    if place == "optimizer" and not kind.is_code:  # these mean other things in other methods
+        dropped |= {"rounds", "theta"} if squash(str(kind.name)) == "nids" else {"rounds"}
     if kind.name is None and base.get("name"):
         dropped.add("directed")  # a generator's direction says nothing of a file's
     return {k: value for k, value in base.items() if k in own | shared and k not in dropped}

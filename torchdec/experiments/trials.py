@@ -175,7 +175,9 @@ def _costs_of(job: Job, seconds: float) -> dict[str, Any]:
 
 def _settings_of(job: Job) -> str:
     own = resolved(job.config.optimizer) | job.tuning.options | {"lr": job.lr}
-    own |= {key: getattr(job.optimizer, key) for key, value in own.items() if value == "auto"}
+    own |= {
+        key: getattr(job.optimizer, key, value) for key, value in own.items() if value == "auto"
+    }
     own = without_paths(own)  # it is sent to ranks that lack this run
     own["compression"] = resolved(job.config.compression)
     shown = {key: value for key, value in own.items() if value or key == "momentum"}
