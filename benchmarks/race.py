@@ -137,7 +137,8 @@ def time_run(build: Callable[..., Runner], settings: dict[str, Any], steps: int)
     seconds, taken = seconds + seconds_for(more), taken + more
     dist.all_reduce(total := torch.tensor(opening + seconds * (steps - 3 * every) / taken))
     taken += 3 * every
-    line = f"{steps:6} steps{total / args.hosts:8.1f} s{runner.bytes_after(steps, taken) / 1e6:7.0f} MB"
+    megabytes = runner.bytes_after(steps, taken) / 1e6
+    line = f"{steps:6} steps{total / args.hosts:8.1f} s{megabytes:7.0f} MB"
     if taken < steps:
         return f"{line}  from its first {taken} steps"
     worst = torch.tensor(worst_accuracy(runner, scaled(test.data), test.targets))

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from .python_api import compare, predict, train
     from .runs.checkpoint import load_checkpoint, save_checkpoint
     from .topology import Topology
+    from .training.timing.pace import Pace
 
 _moved.install()
 
@@ -24,6 +25,7 @@ __all__ = [
     "DivergenceError",
     "InputError",
     "Network",
+    "Pace",
     "Topology",
     "TorchdecError",
     "clip_grad_norm_",
@@ -52,6 +54,7 @@ _HOMES = {
     "predict": "python_api",
     "train": "python_api",
     "Network": "network",
+    "Pace": "training.timing.pace",
     "Topology": "topology",
     "load_checkpoint": "runs.checkpoint",
     "save_checkpoint": "runs.checkpoint",

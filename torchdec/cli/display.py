@@ -133,10 +133,10 @@ class Display(Observer):
 
     def finished(self, summary: dict[str, Any], folder: Path) -> None:
         known = {key: value for key, value in summary.items() if value is not None}
-        sites = known.pop("sites", [])
+        tables = [known.pop(key, []) for key in ("times", "sites")]
         self._console.print(pairs(known | {"folder": folder}))
-        if 0 < len(sites) <= _MOST_SITES:
-            self._console.print(columns(sites, self._console.width))
+        for rows in (rows for rows in tables if 0 < len(rows) <= _MOST_SITES):
+            self._console.print(columns(rows, self._console.width))
 
     def compared(self, rows: list[dict[str, Any]], folder: Path) -> None:
         self._console.print(columns(rows, self._console.width))

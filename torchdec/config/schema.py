@@ -64,6 +64,8 @@ class Train:
     clip_grad_norm: Positive | None = None  # for each agent's own gradient
     batch_norm: Literal["own", "mixed"] | None = None  # whose statistics; null warns if unlike
     tolerance: Positive | None = None  # stop once the error, or the movement, is this small
+    pace: Positive | Literal["auto"] | None = None  # seconds for a gradient, at a slow agent too
+    max_gradient_age: Step | None = None  # of a held gradient, in steps; by default 20
     patience: Count | None = None  # evaluations with no gain on the validation rows
     objective_gap: bool | None = None  # solve centrally too; by default unless files are private
     log_every: Count | None = None  # by default 100, or a tenth of a short run
@@ -81,14 +83,40 @@ class Outages:
     length: Count = 100  # the steps for which an agent that leaves at random is away
 
 
+Figure = Literal[
+    "error",
+    "objective_gap",
+    "distance",
+    "train_loss",
+    "validation_loss",
+    "validation_accuracy",
+    "test_loss",
+    "test_accuracy",
+    "test_auc",
+    "worst_agent_accuracy",
+    "consensus_error",
+]
+Seconds = Annotated[float, Field(ge=0, allow_inf_nan=False)]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Clock:
+    """Each is a number, one per agent, or a draw: `{low, high}` or `{median, sigma}`."""
+
+    compute: Seconds | list[Seconds] | dict[str, Seconds] = 0.02  # per gradient
+    latency: Seconds | list[Seconds] | dict[str, Seconds] = 0.02  # one way
+    bandwidth: Positive | list[Positive] | dict[str, Seconds] | None = 1e8  # bits a second, out
+
+
 @dataclass(frozen=True, kw_only=True)
 class Compare:
     methods: list[Any] = field(default_factory=list)  # names, or the sections that differ
     seeds: Annotated[int, Field(ge=1, le=1000)] | list[Seed] = (
         1  # how many from `seed` on, or which
     )
-    x: Literal["steps", "gradients", "rounds", "bytes", "seconds"] = "steps"  # the plot's axes
-    y: Literal["error", "objective_gap", "distance", "train_loss"] | None = None
+    x: Literal["steps", "gradients", "rounds", "bytes", "seconds", "simulated_seconds"] = "steps"
+    y: Figure | None = None
+    panels: str | None = None  # a swept key, each of whose values gets a plot
     plot: Literal["all", "best"] = "all"  # of the values of lr that a method lists
     title: str | None = None
 
@@ -101,6 +129,7 @@ class Config:
     timeout: Annotated[float, Field(gt=0, le=1e8)] = 300.0  # seconds to wait for another rank
     elastic: bool | None = None  # go on when ranks die, and take them back
     outages: Outages | None = None  # simulated ones
+    clock: Clock | None = None  # simulated time
     out: Path | None = None  # the run's folder
     topology: Choice
     problem: Choice | None = None  # in place of data, model, loss and prox
@@ -126,6 +155,8 @@ class Config:
             raise InputError("outages simulates what elastic handles. Set one of them.")
         if (self.train.steps is None) == (self.train.epochs is None):
             raise InputError("train needs one of steps and epochs.")
+        if self.train.max_gradient_age is not None and not self.train.pace:
+            raise InputError("train.max_gradient_age bounds what train.pace holds. Set that too.")
         if self.train.patience and not self.data_keys.get("validation_fraction"):
             raise InputError(
                 "train.patience counts evaluations on validation rows. Set "
@@ -246,4 +277,4 @@ SECTIONS = {
     ),
     "train.schedule": Section(schedules.KINDS, fixed=("step", "steps")),
 }
-RECORDS = {"": Config, "train": Train, "compare": Compare, "outages": Outages}
+RECORDS = {"": Config, "train": Train, "compare": Compare, "outages": Outages, "clock": Clock}

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -13,14 +14,23 @@ from ..files import disk
 from ..runs.logs import Events, csv_text
 from ..runs.pictures import picture_of
 from . import tables
-from .plots import draw_curves
-from .trials import COSTS, Trial
+from .plots import Line, draw_curves
+from .trials import COSTS, Trial, described
 
 _FIGURES = {
     "error": "relative error",
     "objective_gap": "objective gap",
     "distance": "distance to the optimum",
     "train_loss": "training loss",
+}
+_OTHER_FIGURES = {
+    "validation_loss": "validation loss",
+    "validation_accuracy": "validation accuracy",
+    "test_loss": "test loss",
+    "test_accuracy": "test accuracy",
+    "test_auc": "test AUC",
+    "worst_agent_accuracy": "worst agent's accuracy",
+    "consensus_error": "consensus error",
 }
 _SCORES = ("validation_loss", "validation_accuracy", "test_accuracy", "worst_agent_accuracy")
 
@@ -37,7 +47,12 @@ class Comparison:
     def __init__(self, trials: list[Trial], options: Compare, name: str, folder: Path) -> None:
         self._trials, self._options, self._name, self.folder = trials, options, name, folder
         every = [curve for trial in trials for curve in trial.curves]
-        self._figures = [key for key in _FIGURES if all(key in c.points[0] for c in every)]
+
+        def shared(keys: Iterable[str]) -> list[str]:
+            return [key for key in keys if all(key in curve.points[0] for curve in every)]
+
+        self._figures, self._others = shared(_FIGURES), shared(_OTHER_FIGURES)
+        self._costs = shared([*COSTS, "simulated_seconds"])
         self._metric = every[0].metric if every[0].metric in self._figures else self._figures[-1]
         self.results = self._table()
         self.curves = [
@@ -51,6 +66,8 @@ class Comparison:
                     *self._figures[::-1],
                     "gradients",
                     "rounds",
+                    *self._costs[len(COSTS) :],
+                    *self._others,
                 )
             }
             for trial in trials
@@ -62,17 +79,23 @@ class Comparison:
         """A matplotlib figure of the medians over the seeds, with their range.
 
         Args:
-            x: "steps", "gradients", "rounds", "bytes" or "seconds". By default the config's.
-            y: Any figure in `curves`. By default the one that the tolerance applies to.
+            x: "steps", "gradients", "rounds", "bytes", "seconds" or "simulated_seconds". By default
+                the config's.
+            y: Any figure in `curves`. By default the config's, or the one of the tolerance.
         """
-        x, y = (
-            choose("x", x or self._options.x, COSTS),
-            choose("y", y or self._metric, self._figures),
-        )
-        pairs = zip(self._trials, self.results, strict=True)
-        shown = [trial for trial, row in pairs if row["best"] or self._options.plot == "all"]
-        curves = {t.method + f", lr {t.lr}" * (t.lr != "auto"): _band(t, x, y) for t in shown}
-        return draw_curves(curves, x, _FIGURES[y], self._options.title or self._name)
+        options, names = self._options, _FIGURES | _OTHER_FIGURES
+        x = choose("x", x or options.x, self._costs)
+        usual = options.y if options.y in self._others else self._metric
+        y = choose("y", y or usual, self._figures + self._others)
+        panels: dict[str, list[Line]] = {}
+        for trial, row in zip(self._trials, self.results, strict=True):
+            if row["best"] or options.plot == "all":
+                panel = options.panels and described(options.panels, trial.chosen[options.panels])
+                is_named = trial.lr != "auto" and not (options.panels and options.plot == "best")
+                label = trial.variant + f", lr {trial.lr}" * is_named
+                line = Line(label, trial.family, _band(trial, x, y))
+                panels.setdefault(panel or "", []).append(line)
+        return draw_curves(panels, x.replace("_", " "), names[y], options.title or self._name)
 
     def write(self) -> None:
         for number, trial in enumerate(self._trials, 1):
@@ -80,7 +103,7 @@ class Comparison:
             for config, curve in zip(trial.configs, trial.curves, strict=True):
                 events = Events(self.folder / "tensorboard" / label / f"seed-{config.seed}")
                 for point in curve.points:
-                    figures = {key: point[key] for key in self._figures}
+                    figures = {key: point[key] for key in self._figures + self._others}
                     events.scalars(point["steps"], figures | {"bytes_sent": point["bytes"]})
                 events.close()
         for name, rows in (("curves", self.curves), ("results", self.results)):
@@ -99,7 +122,7 @@ class Comparison:
         rows, known = [], {key for trial in self._trials for key in trial.curves[0].final}
         for trial in self._trials:
             row: dict[str, Any] = {"method": trial.method, "lr": trial.lr}
-            for cost in COSTS:
+            for cost in self._costs:
                 spent = [c.points[-1][cost] if c.reached else math.inf for c in trial.curves]
                 middle = sorted(spent)[len(spent) // 2]
                 row[f"{cost}_to_tolerance"] = None if middle == math.inf else middle
@@ -111,6 +134,10 @@ class Comparison:
             if "worst_agent_accuracy" in known and len(trial.curves) > 1:
                 own = [curve.final.get("worst_agent_accuracy") or 0 for curve in trial.curves]
                 row["spread_of_accuracy"] = float(np.std(own, ddof=1))
+            if len(trial.curves) > 1:
+                own = [curve.points[-1][self._metric] for curve in trial.curves]
+                spread = float(np.std(own, ddof=1)) if max(own) < math.inf else math.inf
+                row[f"spread_of_{self._metric}"] = spread
             row["rounds"] = max(curve.points[-1]["rounds"] for curve in trial.curves)
             row["bytes_sent"] = max(curve.points[-1]["bytes"] for curve in trial.curves)
             row["diverged"] = sum(curve.diverged for curve in trial.curves)
@@ -125,7 +152,7 @@ class Comparison:
         for row, trial in zip(rows, self._trials, strict=True):
             rivals = [other for other in rows if other["method"] == row["method"]]
             row |= {"best": row is min(rivals, key=rank), "settings": trial.curves[0].settings}
-            row |= trial.used
+            row |= trial.used | {"graph": trial.graph}
         return rows
 
     def at_the_edge(self) -> list[str]:

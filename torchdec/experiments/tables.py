@@ -38,8 +38,7 @@ def cells_of(rows: Rows) -> list[list[str]]:
     keys = [
         k for k in keys if k not in repeats or any(r[k] != r["steps_to_tolerance"] for r in rows)
     ]
-    if len({row.get("rounds") for row in rows}) == 1:
-        keys = [key for key in keys if key != "rounds"]
+    keys = [k for k in keys if k != "rounds" or len({row[k] for row in rows}) > 1]
     if all(str(row.get("lr_used")) == row.get("lr") for row in rows):
         keys = [key for key in keys if key != "lr_used"]
     return [

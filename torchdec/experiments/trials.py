@@ -6,6 +6,7 @@ import time
 from typing import Any
 
 from .._checks import listing
+from ..agents import consensus_error
 from ..config import Config, Layers
 from ..config.checking import resolved
 from ..config.schema import RECORDS, Compare
@@ -23,6 +24,7 @@ _LIMIT_STEPS = 3  # a problem without a known solution is run this many times as
 
 
 COSTS = ("steps", "gradients", "rounds", "bytes", "seconds")
+_FALLING = ("error", "objective_gap", "distance", "train_loss")  # a tolerance can apply to these
 
 
 @dataclasses.dataclass
@@ -36,10 +38,17 @@ class Trial:
     used: dict[str, float] = dataclasses.field(
         default_factory=dict
     )  # the first seed's lr and momentum
+    chosen: dict[str, Any] = dataclasses.field(default_factory=dict)  # of the swept keys
+    family: str = ""  # the method's name, which its variants share
+    variant: str = ""  # `method`, without the key of the panels
+    graph: str = ""
     unlike_train: str | None = None  # says which of its settings `train` would choose otherwise
 
     def note_settings(self, job: Job) -> None:
         self.used = {"lr_used": job.lr, "momentum": job.optimizer.defaults["momentum"]}
+        choice, graph = job.config.topology, job.network.topology
+        kind = "a file" if choice.name is None else spelled(without_paths(choice.name))
+        self.graph = f"{'directed ' * graph.directed}{kind} of {graph.size}"
         if self.lr == "auto" and not job.tuning.is_automatic:
             self.lr = str(job.lr)
 
@@ -71,17 +80,25 @@ def plan(layers: Layers) -> tuple[Config, list[Trial]]:
             first, seeds = own.config(settings).seed, compare.seeds
             seeds = list(range(first, first + seeds)) if isinstance(seeds, int) else seeds
             configs = [own.config(settings, {"seed": seed}) for seed in seeds]
-            trial = _named(label, chosen, configs)
+            trial = _named(label, chosen, configs, compare.panels)
             trial.unlike_train = _unlike_train(configs[0], own, settings)
             known = named.setdefault((trial.method, trial.lr), trial)
             if resolved(known.configs) != resolved(trial.configs):
                 raise InputError(
                     f"Two of compare.methods are called {trial.method}. Give each a label."
                 )
+    swept = {key for trial in named.values() for key in trial.chosen}
+    if compare.panels and not all(compare.panels in trial.chosen for trial in named.values()):
+        raise InputError(
+            f"compare.panels is {compare.panels}, but not every method has a list of values for "
+            f"it. The swept keys are: {listing(sorted(swept)) or 'none'}."
+        )
+    if compare.x == "simulated_seconds" and not all(t.configs[0].clock for t in named.values()):
+        raise InputError("compare.x is simulated_seconds, which needs a clock. Set clock.compute.")
     return dataclasses.replace(base, compare=compare), list(named.values())
 
 
-def _named(label: Any, chosen: dict[str, Any], configs: list[Config]) -> Trial:
+def _named(label: Any, chosen: dict[str, Any], configs: list[Config], panels: Any) -> Trial:
     optimizer = configs[0].optimizer
     name = label or (
         optimizer.target.__name__
@@ -91,15 +108,19 @@ def _named(label: Any, chosen: dict[str, Any], configs: list[Config]) -> Trial:
     shown = {
         k: v for k, v in chosen.items() if k != "optimizer.lr" and (label or k != "optimizer.name")
     }
-    more = [
-        f"{key.removesuffix('.name').rpartition('.')[2]} {spelled(value)}"
-        for key, value in shown.items()
-    ]
+    more = {key: described(key, value) for key, value in shown.items()}
     return Trial(
-        ", ".join([str(name), *more]),
+        ", ".join([str(name), *more.values()]),
         str("auto" if optimizer.shared.lr is None else optimizer.shared.lr),
         configs,
+        chosen=chosen,
+        family=str(optimizer.name),
+        variant=", ".join([str(name), *(text for key, text in more.items() if key != panels)]),
     )
+
+
+def described(key: str, value: Any) -> str:
+    return f"{key.removesuffix('.name').rpartition('.')[2]} {spelled(value)}"
 
 
 def _unlike_train(config: Config, layers: Layers, variant: dict[str, Any]) -> str | None:
@@ -143,7 +164,10 @@ def run(config: Config, rules: int, solutions: dict[str, Any]) -> Curve:
         measure, metric, fineness = job.task.gaps, "objective_gap", 20
     else:
         measure, metric, fineness = job.task.evaluate, "train_loss", 0
-    curve = Curve((config.compare and config.compare.y) or metric, _settings_of(job))
+    y = (config.compare and config.compare.y) or metric
+    if y not in _FALLING and metric == "objective_gap":
+        measure, fineness = job.task.evaluate, 0
+    curve = Curve(y if y in _FALLING else metric, _settings_of(job))
     while job.step < job.steps and not (curve.reached or curve.diverged):
         stride = max(job.step // fineness, 1) if fineness else math.ceil(job.steps / _MODEL_POINTS)
         start = time.perf_counter()
@@ -151,14 +175,15 @@ def run(config: Config, rules: int, solutions: dict[str, Any]) -> Curve:
             job.advance()
         seconds += time.perf_counter() - start
         curve.final = measure()
-        if (value := curve.final.get(curve.metric)) is None:
-            raise InputError(
-                f"compare.y is {curve.metric}, but this run has only {listing(curve.final)}."
-            )
+        if not fineness or y == "consensus_error":
+            curve.final["consensus_error"] = consensus_error(job.task.module, job.network)
+        if (value := curve.final.get(curve.metric)) is None or curve.final.get(y) is None:
+            raise InputError(f"compare.y is {y}, but this run has only {listing(curve.final)}.")
         first = curve.points[0][curve.metric] if curve.points else value
         curve.diverged = not value < _BLOW_UP * max(1.0, first)
         curve.reached = value <= (config.train.tolerance or -math.inf)
-        figures = {key: math.inf if curve.diverged else own for key, own in curve.final.items()}
+        worst = {key: 0 if key.endswith(("accuracy", "auc")) else math.inf for key in curve.final}
+        figures = worst if curve.diverged else curve.final
         curve.points.append(_costs_of(job, seconds) | figures)
     if metric == "objective_gap":
         curve.final = job.task.evaluate()
@@ -170,7 +195,8 @@ def _costs_of(job: Job, seconds: float) -> dict[str, Any]:
     """An agent's gradients count as passes over its shard."""
     passes = job.step / job.task.steps_per_epoch * job.task.has_gradient
     spent = job.step, passes, job.network.router.traffic.rounds, job.optimizer.bytes_sent, seconds
-    return dict(zip(COSTS, spent, strict=True))
+    more = {key: value for feature in job.features for key, value in feature.costs().items()}
+    return dict(zip(COSTS, spent, strict=True)) | more
 
 
 def _settings_of(job: Job) -> str:

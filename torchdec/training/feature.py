@@ -4,6 +4,8 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+from torch import Tensor
+
 from ..runs.folder import RunFolder
 from ..runs.logs import Metrics
 
@@ -29,13 +31,17 @@ class Event:
 
 
 class Feature:
-    """Each hook does nothing here. `opening.new_job` lists the features of a config."""
+    """Each hook does nothing here. `opening.new_job` lists the features, innermost first."""
 
     columns: tuple[str, ...] = ()  # the keys of `metrics`
     lr_factor = 1.0
 
     def before_step(self) -> None:
         pass
+
+    def gradients(self, compute: Callable[[], Tensor]) -> Tensor:
+        """Stands for `Task.compute_gradients`, which `compute` calls for this step."""
+        return compute()
 
     def event(self) -> Event | None:
         """What has happened since the last call."""
@@ -45,8 +51,19 @@ class Feature:
         """All ranks call it at each logged step."""
         return {}
 
+    def costs(self) -> Metrics:
+        """What the steps so far have spent, for a comparison's axes."""
+        return {}
+
     def summary(self) -> dict[str, Any]:
         return {}
+
+    def saved(self) -> Any:
+        """Plain values for a checkpoint to keep, which must suit any rank."""
+        return None
+
+    def restore(self, saved: Any) -> None:
+        pass
 
     def run(self, finish: Callable[[], None], context: RunContext) -> None:
         """`finish` takes the remaining steps and writes the results."""

@@ -100,12 +100,14 @@ class Job:
     def advance(self) -> None:
         train, task = self.config.train, self.task
         lr = self._scheduled(self.lr, self.step, self.steps)
+        compute = functools.partial(task.compute_gradients, self.step)
         for feature in self.features:
             feature.before_step()
             lr *= feature.lr_factor
+            compute = functools.partial(feature.gradients, compute)
         for group in self.optimizer.param_groups:
             group["lr"] = lr
-        sizes = task.compute_gradients(self.step)
+        sizes = compute()
         if self._watchful:
             self._require_bounded(sizes)
         if self._subgradient:

@@ -14,6 +14,7 @@ from .elastic.changing_members import ChangingMembers
 from .elastic.sites import Site, recall
 from .identity import code_digests, default_folder, digest, fresh_part
 from .job import Job
+from .timing.features import timing_features
 
 Watched = dict[str, str]  # digests of what may change under a run with only a warning
 
@@ -23,6 +24,7 @@ def new_job(config: Config, memory: KnownJob | None = None, **options: Any) -> J
     elastic = (memory or True) if config.elastic else bool(config.outages)
     job = Job(config, elastic=elastic, **options)
     job.features += [ChangingMembers(job)] if elastic else []
+    job.features += timing_features(job)
     job.features += [Site(job)] if job.network.ranks.is_elastic else []
     return job
 

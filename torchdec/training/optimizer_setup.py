@@ -43,7 +43,9 @@ def build_optimizer(
                 )
     if rules < 2:
         options |= _cautious(options, network.topology)
-    tuning = Tuner(method, task, options | {"prox": prox}, rules < 2).tune(keys.lr)
+    tuning = Tuner(method, task, options | {"prox": prox}, rules < 2, bool(config.train.pace)).tune(
+        keys.lr
+    )
     options |= tuning.options
     groups = _parameter_groups(task, prox)
     if (columns := tuning.column_steps) is not None:

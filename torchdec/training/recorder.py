@@ -35,6 +35,9 @@ class Recorder:
         if job.step and job.rules < 2:
             job.keep_stored_lr(progress.setdefault("steps", stored_steps))
         progress["steps"] = job.steps
+        for feature in job.features:
+            if (saved := progress.get(type(feature).__name__)) is not None:
+                feature.restore(saved)
         if job.step:
             self.observer.note(f"Resuming from step {job.step:,}.")
 
@@ -63,6 +66,9 @@ class Recorder:
         if self._log:
             with disk.writing(self.folder.path):
                 self._log.sync()
+        for feature in job.features:
+            if (saved := feature.saved()) is not None:
+                self.progress[type(feature).__name__] = saved
         save_checkpoint(
             self._checkpoints,
             job.step,

@@ -44,9 +44,11 @@ class Tuner:
         task: Task,
         options: dict[str, Any],
         one_step: bool,
+        is_paced: bool = False,
     ) -> None:
         self._method, self._task, self._one_step = method, task, one_step
         self._topology, self._options = task.network.topology, options
+        self._is_paced = is_paced
         self._decay = options["weight_decay"] or 0
 
     def tune(self, lr: float | str | None) -> Tuning:
@@ -57,6 +59,11 @@ class Tuner:
         if isinstance(lr, str) and lr != "auto":
             lr = lr_of(lr, self._lookup)
         given, momentum = lr if isinstance(lr, float) else None, self._options["momentum"]
+        if self._is_paced and (momentum == "auto" or self._method.traits.accelerated):
+            raise InputError(
+                "Acceleration magnifies the errors of the gradients that train.pace holds or "
+                "shrinks. Use nids, with optimizer.momentum as a number."
+            )
         if momentum == "auto":
             tuning = self._with_momentum(given)
         elif momentum is None:
@@ -80,7 +87,7 @@ class Tuner:
     def _with_best_momentum(self, lr: float | None) -> Tuning:
         """Nesterov's where its rule applies, and elsewhere the usual one."""
         task, traits = self._task, self._method.traits
-        is_steady = task.has_exact_gradient and task.network.membership is None
+        is_steady = task.has_exact_gradient and not (task.network.membership or self._is_paced)
         if lr is None and is_steady:
             columns = self._column_steps()
             lipschitz = float(self._curvatures("optimizer.lr", columns).max())

@@ -85,6 +85,13 @@ class Collective:
     def has_failed(self) -> bool:
         return self._transport.failure is not None
 
+    @property
+    def seconds_waited(self) -> float:
+        return self._transport.waited
+
+    def name(self, rank: int) -> str:
+        return self._transport.name(rank)
+
     def on_its_own(self) -> contextlib.AbstractContextManager[None]:
         """A block in which a rank of an elastic job, which has its own folder, waits for nobody."""
         return self._transport.alone() if self.is_elastic else contextlib.nullcontext()

@@ -114,6 +114,8 @@ class RoundBuffers:
     ) -> None:
         """`following` is the round of the next call, if not the next one."""
         self.route = route = self._router.route(round_)
+        for listener in self._router.listeners:
+            listener.sent(self, route.mixing.arcs, self._row_bytes)
         if self._alone:
             self._current = self._alone
             return
@@ -152,6 +154,8 @@ class RoundBuffers:
         if arrivals.exchange:
             arrivals.exchange.wait()
         self._current = arrivals.exchange = None
+        for listener in self._router.listeners:
+            listener.received(self)
         self._traffic.total += len(self.route.mixing.arcs) * self._row_bytes
         if self._trailer and not self._alone:
             heard = arrivals.trailers.cpu().numpy().view(np.float64)

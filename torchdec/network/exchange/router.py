@@ -1,12 +1,25 @@
 """What carries a network's rounds: the transport, and a route for each graph."""
 
-from typing import Any
+from typing import Any, Protocol
 
 from ...topology import Topology
+from ...topology.arcs import Arcs
 from ...topology.varying import AnyTopology, rounds_of
 from ..transport import Transport
 from .route import Route
 from .settings_check import SettingsCheck
+
+
+class RoundListener(Protocol):
+    """Hears of every message of the steps, on all arcs, whichever agents this rank hosts."""
+
+    def sent(self, round_: object, arcs: Arcs, row_bytes: int) -> None:
+        """`round_` is the same object when it is received."""
+
+    def received(self, round_: object) -> None: ...
+
+    def summed(self, hops: int, row_bytes: int) -> None:
+        """An all-reduce."""
 
 
 class Router:
@@ -16,6 +29,7 @@ class Router:
         self.transport, self.topology = transport, topology
         self.traffic: Any = None  # that of the optimizer which stepped last
         self.local = transport.placement.local
+        self.listeners: list[RoundListener] = transport.listeners
         self._period = rounds_of(topology).period
         self.changes = self._period != 1
         self.is_stepping = False

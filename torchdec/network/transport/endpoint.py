@@ -45,6 +45,8 @@ class Transport:
         self.uses_nccl = "nccl" in self.backend
         self.gpu: torch.device | None = None  # on which NCCL has started
         self.step: int | None = None  # the step under way, for error messages
+        self.waited = 0.0  # seconds, for messages
+        self.listeners: list[Any] = []  # each a `RoundListener`
         self.failure: str | None = None
         self.transcript: list[Any] | None = None  # of the collectives of an elastic set-up
         self.replays = False

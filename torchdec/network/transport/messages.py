@@ -94,7 +94,8 @@ class Exchange:
         if self not in in_flight and not self._closed:
             return
         transport = self.transport
-        deadline = time.monotonic() + (transport.timeout if patience is None else patience)
+        start = time.monotonic()
+        deadline = start + (transport.timeout if patience is None else patience)
         silent: set[int] = set()
         # Waiting goes on after a link has closed: its rank may only have given up on a third.
         while self._handles and not (transport.is_elastic and (silent or self._closed)):
@@ -103,6 +104,7 @@ class Exchange:
                 handle.wait(timedelta(seconds=max(deadline - time.monotonic(), 0.001)))
             except RuntimeError:
                 (silent if time.monotonic() > deadline - 0.01 else self._closed).add(peer)
+        transport.waited += time.monotonic() - start
         if not self._handles:
             in_flight.pop(self, None)
         if silent or self._closed:

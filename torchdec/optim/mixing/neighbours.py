@@ -99,6 +99,8 @@ class Neighbours:
         counted = hops_for(rounds, size, total.nbytes)
         traffic.total += (size if counted == 1 else 2) * (size - 1) * total.nbytes
         traffic.rounds += counted
+        for listener in self._network.router.listeners:
+            listener.summed(counted, total.nbytes)
         if traffic.settings_check is None:
             return total.div_(size)  # this process holds all agents
         key = (len(total), total.dtype, rounds)

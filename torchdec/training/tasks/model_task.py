@@ -1,5 +1,6 @@
 """A run that fits a model to data."""
 
+import copy
 import math
 from typing import Any
 
@@ -37,6 +38,7 @@ _STUCK = 0.75
 class ModelTask(Task):
     """Agent i's loss is its mean loss times its share of the rows, times the number of agents."""
 
+    batches: WeightedBatches
     _full: tuple[Tensor, Tensor] | None = None  # all examples, if every step takes them
 
     def __init__(
@@ -99,8 +101,9 @@ class ModelTask(Task):
                 self._full = self._examples(data.train, self.batches.at(0)[0])
         self.steps_per_epoch = float(data.sizes.mean() / (self.batches.size or data.sizes.mean()))
         self.module: Agents = Agents(model, network)
-        self._parameters = list(self.module.parameters())
+        self.parameters = list(self.module.parameters())
         self._first_model = model
+        self._last: list[Tensor] = []  # the newest losses and their weights, shared with a twin
         self.knows_curvature = type(model) is nn.Linear and not data.sequences
         self.knows_curvature &= self._loss.curvature > 0
         keys = config.data_keys
@@ -109,11 +112,11 @@ class ModelTask(Task):
         own = keys.get("partition", "iid") != "iid" or keys.get("files") or keys.get("agent_column")
         self.has_unlike_shards = bool(own) and network.size > 1
         biases = config.prox is not None and config.prox.shared.biases
-        flat = all(parameter.ndim <= 2 for parameter in self._parameters)
-        self.penalized = [p for p in self._parameters if p.ndim > 2 or biases or flat]
+        flat = all(parameter.ndim <= 2 for parameter in self.parameters)
+        self.penalized = [p for p in self.parameters if p.ndim > 2 or biases or flat]
         self.record, self.notes, self.sample = data.record, data.notes, data.sample
         if config.optimizer.shared.decay_biases is False:
-            self.without_decay = [p for p in self._parameters if p.ndim <= 2]
+            self.without_decay = [p for p in self.parameters if p.ndim <= 2]
         self.for_prediction = data.for_prediction | {
             "shape": list(data.input_shape),
             "outputs": outputs,
@@ -142,7 +145,7 @@ class ModelTask(Task):
 
         data, keys, network = self._data, config.optimizer.shared, self.network
         bias, own = (
-            len(self._parameters) > 1,
+            len(self.parameters) > 1,
             (self.batches.starts.tolist(), data.sizes[network.local].tolist()),
         )
         decay = torch.tensor(keys.weight_decay or 0, dtype=torch.float64)
@@ -167,7 +170,7 @@ class ModelTask(Task):
         )
         # Second derivatives tell much of the rows, and training does not need them.
         would_send = data.is_private and len(network.local) < network.size
-        size = sum(parameter[0].numel() for parameter in self._parameters)
+        size = sum(parameter[0].numel() for parameter in self.parameters)
         optimality = Optimality(config, self._fit, size, not would_send, solutions)
         optimality.solves &= self._is_fixed
         return optimality
@@ -175,7 +178,7 @@ class ModelTask(Task):
     def gaps(self) -> Metrics:
         if not (self._optimality and self._optimality.solves):
             return {}
-        return self._optimality.gaps(self.consensus(), self._parameters)
+        return self._optimality.gaps(self.consensus(), self.parameters)
 
     def _best_batch(self, model: nn.Module) -> int | str:
         """All rows, where that is cheap: then the run can reach the exact solution."""
@@ -215,17 +218,23 @@ class ModelTask(Task):
 
     def compute_gradients(self, step: int) -> Tensor:
         self._seed(step)
-        rows, self._weights = self.batches.at(step)
+        rows, weights = self.batches.at(step)
         x, y = self._full or self._examples(self._data.train, rows, step)
-        for parameter in self._parameters:
+        for parameter in self.parameters:
             parameter.grad = None
         losses = self._loss.each(outputs_of(self.module, x), y.flatten(0, 1))
-        losses.backward(self._weights.flatten().to(losses.dtype))
-        self._last_losses = losses.detach().view_as(self._weights)
-        return self._last_losses
+        losses.backward(weights.flatten().to(losses.dtype))
+        self._last[:] = losses.detach().view_as(weights), weights
+        return self._last[0]
+
+    def twin(self) -> Task:
+        twin = copy.copy(self)
+        twin.module = copy.deepcopy(self.module)
+        twin.parameters = list(twin.module.parameters())
+        return twin
 
     def measure(self) -> Metrics:
-        losses, agents = counted(self.network, self._last_losses * self._weights)
+        losses, agents = counted(self.network, torch.mul(*self._last))
         return {"loss": self.pooled(losses.sum())[0] / agents}
 
     def evaluate(self) -> Metrics:
@@ -251,4 +260,4 @@ class ModelTask(Task):
         return f"the training loss is still {left:.0%} of its first" if left > _STUCK else None
 
     def _prox_of(self, index: int) -> Any:
-        return self.prox if any(self._parameters[index] is p for p in self.penalized) else None
+        return self.prox if any(self.parameters[index] is p for p in self.penalized) else None

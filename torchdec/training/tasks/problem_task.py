@@ -1,5 +1,6 @@
 """A run on one of the papers' problems."""
 
+import copy
 import functools
 import math
 
@@ -52,6 +53,12 @@ class PointTask(Task):
         x = self.x.data
         self.x.grad = self.gradient(x)
         return x
+
+    def twin(self) -> Task:
+        twin = copy.copy(self)
+        twin.x = self.network.parameter(self.x)
+        twin.module = nn.ParameterDict({"x": twin.x})
+        return twin
 
     def measure(self) -> Metrics:
         if self.solution is None:

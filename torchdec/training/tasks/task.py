@@ -12,6 +12,7 @@ from ...network import Network, Summary
 from ...prox.sets import Constraint
 from ...runs.logs import Metrics
 from ..scoring.linear_fit import LinearFit
+from .weighted_batches import WeightedBatches
 
 
 class Task:
@@ -30,6 +31,7 @@ class Task:
     sample: Sequence[float] = ()  # of the user's own data set, to tell if it changes
     fit: LinearFit | None = None  # of a linear model
     has_raw_columns = False  # which were not standardized
+    batches: WeightedBatches | None = None  # of a model
     steps_per_epoch = 1.0
     has_gradient = True
     knows_curvature = True
@@ -38,6 +40,10 @@ class Task:
 
     def compute_gradients(self, step: int) -> Tensor:
         """Set every `.grad`, and return values per agent that blow up if the run diverges."""
+        raise NotImplementedError
+
+    def twin(self) -> "Task":
+        """The same task on a copy of the parameters, to compute a gradient beside the steps."""
         raise NotImplementedError
 
     def measure(self) -> Metrics:

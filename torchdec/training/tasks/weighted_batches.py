@@ -13,8 +13,11 @@ class WeightedBatches:
 
     Attributes:
         size: The rows of a batch, or None if each agent takes all of its own.
+        counts: How many rows of its batch each local agent takes, or None for all.
         starts: Where each local agent's rows begin among this process's.
     """
+
+    counts: np.ndarray | None = None
 
     def __init__(
         self, sizes: np.ndarray, network: Network, size: int | str, seed: int, like: Tensor
@@ -37,7 +40,13 @@ class WeightedBatches:
 
     def at(self, step: int) -> tuple[Tensor, Tensor]:
         """The rows and their weights, each `[local agents, rows]`."""
-        return self._drawn[step] if self.size else self._all_rows, self._weights
+        if not self.size:
+            return self._all_rows, self._weights
+        if self.counts is None:
+            return self._drawn[step], self._weights
+        most, counts = int(self.counts.max()), self.counts[:, None]
+        shares = torch.from_numpy((np.arange(most) < counts) * self.size / counts)
+        return self._drawn[step][:, :most], self._weights[:, :most] * shares.to(self._weights)
 
     def weigh_among(self, present: np.ndarray) -> float:
         factor = float(self._sizes.mean() / self._sizes[present].mean())
