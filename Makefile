@@ -9,7 +9,7 @@ demo: install
 # Many tests wait for other processes, so three workers keep two cores busy. Those
 # processes start faster with cached bytecode.
 test: install
-	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -q -n 3 --dist loadgroup
+	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -q -rs -n 3 --dist loadgroup
 
 # The tests that start no process, less those that take many seconds to converge or to draw.
 quick: install

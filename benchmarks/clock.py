@@ -1,6 +1,6 @@
 """The simulated clock beside the real time of emulated hosts. Give both the same links.
 
-python benchmarks/hosts.py --delay 30 --rate 20 benchmarks/clock.py --delay 30 --rate 20
+python benchmarks/hosts.py --delay 30 --rate 20 --wide benchmarks/clock.py --delay 30 --rate 20
 """
 
 import argparse

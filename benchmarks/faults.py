@@ -2,6 +2,8 @@
 
 python benchmarks/faults.py resume    # kill a plain job at random moments, and resume it
 python benchmarks/faults.py elastic   # seeded schedules of kills, stalls and returns
+python benchmarks/faults.py starts    # elastic jobs whose ranks start in seeded orders
+python benchmarks/faults.py silence   # a frozen site, and one that computes for a minute
 python benchmarks/faults.py split     # cut an elastic job in two, and heal it; it needs root
 python benchmarks/faults.py cost      # what a kill costs, and elastic mode with no failure
 python benchmarks/faults.py images    # Fashion-MNIST with a kill every 15 s
@@ -91,7 +93,15 @@ def resume(args: argparse.Namespace, folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    trials = [resume, outages.elastic, outages.split, outages.cost, outages.images]
+    trials = [
+        resume,
+        outages.elastic,
+        outages.starts,
+        outages.silence,
+        outages.split,
+        outages.cost,
+        outages.images,
+    ]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("trial", nargs="?", default="resume", choices=[t.__name__ for t in trials])
     parser.add_argument("--count", type=int, default=30)

@@ -43,6 +43,19 @@ class Hosts:
         place += ["MASTER_PORT=29500", "OMP_NUM_THREADS=1"]
         return self.start(host, "env", *place, sys.executable, *words)
 
+    def widen_frames(self) -> None:
+        """Long frames spare the emulated line's CPU, and keep TCP's window from being the limit."""
+        for host in range(-1, self.count):
+            listed = subprocess.check_output(
+                ["ip", "-n", self.names[host], "-br", "link"], text=True
+            )
+            for line in listed.splitlines():
+                self.ip(host, f"link set {line.split()[0].partition('@')[0]} mtu 65000")
+            for name in ("rmem", "wmem"):
+                self.start(
+                    host, "sh", "-c", f"echo 4096 4194304 33554432 > /proc/sys/net/ipv4/tcp_{name}"
+                ).wait()
+
     def delay(self, milliseconds: float, mbits: float = 0) -> None:
         """Lead each host's link through a line that holds frames back, in both directions."""
         taps = []
@@ -91,9 +104,12 @@ if __name__ == "__main__":
     parser.add_argument("--hosts", type=int, default=4)
     parser.add_argument("--delay", type=float, default=0, help="milliseconds, one way")
     parser.add_argument("--rate", type=float, default=0, help="Mbit/s out of each host")
+    parser.add_argument("--wide", action="store_true", help="long frames and large buffers")
     parser.add_argument("--congestion", default="cubic", help="TCP's congestion control")
     parser.add_argument("script", nargs=argparse.REMAINDER)
     args = parser.parse_args()
     with hosts(args.hosts, args.delay, args.congestion, args.rate) as network:
+        if args.wide:
+            network.widen_frames()
         nodes = [network.rank(host, *args.script) for host in range(args.hosts)]
         sys.exit(max(abs(node.wait()) for node in nodes))

@@ -56,27 +56,45 @@ def site(folder: Path, variables: dict[str, str], words: list[str]) -> None:
     os.environ.update(variables)
     os.chdir(folder)
     torch.set_num_threads(1)
-    rank, advance = os.environ["RANK"], Job.advance
+    rank, advance, begin = os.environ["RANK"], Job.advance, Job.begin
+
+    def begun(job: Job) -> None:
+        die_if_asked("set-up")
+        begin(job)
+
+    def die_if_asked(when: str) -> None:
+        if (mark := Path(f"die{rank}-{when}")).exists():
+            mark.unlink()
+            os.kill(os.getpid(), signal.SIGKILL)
 
     def noted(job: Job) -> None:
         time.sleep(0.1 * (job.step > 5 and Path("hold").exists()))
+        if job.step == 100 and (mark := Path(f"compute{rank}")).exists():
+            deadline = time.monotonic() + float(mark.read_text())
+            while time.monotonic() < deadline:
+                torch.ones(300, 300) @ torch.ones(300, 300)
         advance(job)
+        if job.step == job.steps:
+            time.sleep(0.03 * random.random())  # the others get part of the way to their end
+            die_if_asked("end")
         print(time.time(), job.step, len(job.network.alive), file=notes)
 
-    Job.advance = noted
+    Job.advance, Job.begin = noted, begun
     with open(f"steps{rank}", "a", buffering=1) as notes, contextlib.redirect_stdout(io.StringIO()):
         sys.exit(main([*COMMON, *words, f"out=site{rank}"]))
 
 
 class Sites(contextlib.AbstractContextManager):
-    def __init__(self, folder: Path, words: list[str], hold: bool = True) -> None:
+    def __init__(
+        self, folder: Path, words: list[str], hold: bool = True, first: Any = SITES
+    ) -> None:
         self.folder, self._words, self.processes = write_tables(folder), words, {}
         if hold:
             (folder / "hold").touch()
         with socket.socket() as probe:
             probe.bind(("127.0.0.1", 0))
             self._port = str(probe.getsockname()[1])
-        for rank in SITES:
+        for rank in first:
             self.start(rank)
 
     def __exit__(self, *error: Any) -> None:
@@ -132,13 +150,15 @@ def write_tables(folder: Path) -> Path:
     return folder
 
 
-def distance(folder: Path, ranks: Any) -> float:
-    """Of each of these sites' models from the optimum of their pooled rows."""
+def distance(folder: Path, ranks: Any, finishers: Any = None) -> float:
+    """Of these sites' models, or the `finishers`', from the optimum of the sites' rows."""
     table = np.concatenate(
         [np.loadtxt(folder / f"{r}.csv", delimiter=",", skiprows=1) for r in ranks]
     )
     solution = np.linalg.lstsq(table[:, :3], table[:, 3])[0]
-    models = (torch.load(folder / f"site{r}/model.pt")["weight"].numpy() for r in ranks)
+    models = (
+        torch.load(folder / f"site{r}/model.pt")["weight"].numpy() for r in finishers or ranks
+    )
     gap = max(float(np.abs(model - solution).max()) for model in models)
     assert gap < 1e-7, f"off by {gap}"
     return gap
@@ -167,19 +187,67 @@ def disturb(job: Sites, rng: random.Random, last: bool) -> str:
     return f"{kind} {victims}"
 
 
+def start_with_a_death(job: Sites, victim: int) -> None:
+    (job.folder / f"die{victim}-set-up").touch()
+    for rank in SITES:
+        job.start(rank)
+    job.processes[victim].join()
+    job.start(victim)
+
+
+def starts(args: argparse.Namespace, folder: Path) -> None:
+    for trial in range(args.count):
+        rng = random.Random(f"{args.seed} {trial}")
+        order = rng.sample(SITES, len(SITES))
+        with Sites(folder / str(trial), [*TABLES, "train.steps=5"], False, first=()) as job:
+            for rank in order:
+                job.start(rank)
+                time.sleep(0.4 * rng.random())
+            job.finish()
+    print(f"All {args.count} jobs started and finished.")
+
+
+def silence(args: argparse.Namespace, folder: Path) -> None:
+    """With the default timeout."""
+    with Sites(folder / "frozen", TABLES) as job:
+        job.settle(SITES)
+        os.kill(job.processes[1].pid, signal.SIGSTOP)
+        job.settle((0, 2, 3))
+        print(f"A frozen site cost the others {np.diff(job.notes(0)[:, 0]).max():.1f} s.")
+    with Sites(folder / "busy", TABLES, hold=False, first=()) as job:
+        (job.folder / "compute1").write_text("60")
+        for rank in SITES:
+            job.start(rank)
+        job.finish()
+        pause, fewest = np.diff(job.notes(0)[:, 0]).max(), job.notes(0)[:, 2].min()
+        print(f"While a site computed for {pause:.0f} s, {fewest:.0f} of 4 stayed in the job.")
+        assert fewest == 4
+
+
 def elastic(args: argparse.Namespace, folder: Path) -> None:
     for trial in range(args.count):
         rng, events = random.Random(f"{args.seed} {trial}"), []
-        with Sites(folder / str(trial), [*TABLES, "timeout=2", *NIDS * (trial % 2)]) as job:
+        words = [
+            *TABLES,
+            "timeout=2",
+            *NIDS * (trial % 2),
+            *["train.schedule=cosine"] * (trial % 3 > 0),
+        ]
+        with Sites(folder / str(trial), words, first=()) as job:
+            start_with_a_death(job, victim := rng.choice(SITES))
+            events.append(f"kill [{victim}] in the set-up")
             for last in (False, True):
                 job.settle(SITES)
                 events.append(disturb(job, rng, last))
             job.settle(job.processes)
+            present, victim = list(job.processes), rng.choice(SITES)
+            if len(present) == len(SITES):
+                (job.folder / f"die{victim}-end").touch()
+                events.append(f"kill [{victim}] in the last step")
+                del job.processes[victim]
             job.finish()
-            print(
-                f"{trial}: {', '.join(events)}: off by {distance(job.folder, job.processes):.1e}",
-                flush=True,
-            )
+            gap = distance(job.folder, present, job.processes)
+            print(f"{trial}: {', '.join(events)}: off by {gap:.1e}", flush=True)
     print(f"All {args.count} jobs ended on the optimum of the sites that were left.")
 
 
@@ -190,7 +258,7 @@ def split(args: argparse.Namespace, folder: Path) -> None:
         nodes = []
         for rank in SITES:
             place = [f"RANK={rank}", "WORLD_SIZE=4", "MASTER_ADDR=10.0.0.1", "MASTER_PORT=29500"]
-            words = [sys.executable, "-c", script, folder, *TABLES, "timeout=3", "train.steps=1500"]
+            words = [sys.executable, "-c", script, folder, *TABLES, "train.steps=1500"]
             nodes.append(
                 network.start(
                     rank,

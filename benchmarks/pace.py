@@ -10,7 +10,6 @@ import contextlib
 import io
 import os
 import time
-from collections.abc import Callable
 
 import torch
 from timing import mlp
@@ -29,24 +28,24 @@ RANK = int(os.environ["RANK"])
 
 
 class Slowed(nn.Module):
-    def __init__(self, slow_rank: Callable[[int], int | None]) -> None:
+    def __init__(self, slow_ranks: list[int]) -> None:
+        """One is slow in the first half of the run, and one in the second. −1 is nobody."""
         super().__init__()
-        torch.manual_seed(0)
-        self.layers, self.slow_rank, self.steps = mlp(784, 64, 10), slow_rank, 0
+        self.layers, self.slow_ranks, self.steps = mlp(784, 64, 10), slow_ranks, 0
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         if torch.is_grad_enabled():
             self.steps += 1
-            factor = SLOWER if self.slow_rank(self.steps) == RANK else 1
+            factor = SLOWER if self.slow_ranks[2 * self.steps > args.steps] == RANK else 1
             time.sleep(len(x) * SECONDS_PER_ROW * factor)
         return self.layers(x.flatten(1))
 
 
-def run(label: str, slow_rank: Callable[[int], int | None], pace: str | None, steps: int) -> None:
+def run(label: str, slow_ranks: list[int], pace: str | None, steps: int) -> None:
     config = {
         "topology": {"name": "ring", "agents": 4},
         "data": {"name": "FashionMNIST", "root": args.root, "partition": "sorted"},
-        "model": {"name": Slowed(slow_rank)},
+        "model": {"name": Slowed, "slow_ranks": slow_ranks},
         "optimizer": {"name": "nids", "lr": 0.02, "momentum": 0.9},
         "train": {"steps": steps, "batch_size": 64, "pace": pace, "eval_every": steps},
         "out": "runs/pace",
@@ -59,10 +58,8 @@ def run(label: str, slow_rank: Callable[[int], int | None], pace: str | None, st
         print(*filter(None, [summary["slow_site"]]), end="\n" * bool(summary["slow_site"]))
 
 
-run("equal", lambda step: None, None, args.steps)
-run("equal, paced", lambda step: None, "auto", args.steps)
-run("one slow, paced", lambda step: 1, "auto", args.steps)
-run(
-    "another slow from halfway, paced", lambda step: 1 + (2 * step > args.steps), "auto", args.steps
-)
-run("one slow, waited for", lambda step: 1, None, args.steps // 10)
+run("equal", [-1, -1], None, args.steps)
+run("equal, paced", [-1, -1], "auto", args.steps)
+run("one slow, paced", [1, 1], "auto", args.steps)
+run("another slow from halfway, paced", [1, 2], "auto", args.steps)
+run("one slow, waited for", [1, 1], None, args.steps // 10)

@@ -4,7 +4,7 @@ The links do not change the iterates. So the first command tunes each entry in o
 second times the chosen runs on emulated hosts, without evaluations.
 
 python benchmarks/race.py tune --hosts 8
-python benchmarks/hosts.py --hosts 8 --delay 20 --rate 20 benchmarks/race.py time
+python benchmarks/hosts.py --hosts 8 --delay 20 --rate 20 --wide benchmarks/race.py time
 """
 
 import argparse
@@ -45,16 +45,19 @@ train, test = (FashionMNIST(args.root, part) for part in (True, False))
 order = torch.randperm(len(train), generator=torch.Generator().manual_seed(0))
 held_out, kept = order[:6000], order[6000:]
 shards = [kept[own] for own in td.data.partition(train.targets[kept], args.hosts, "sorted")]
-batches = td.data.Batches(shards, td.Network(td.topology.complete(args.hosts)), BATCH)
+network = td.Network(td.topology.complete(args.hosts))
 
 
 def scaled(images: torch.Tensor) -> torch.Tensor:
     return (images.flatten(-2) - 72.94) / 90.02
 
 
-def training(build: Callable[..., Runner], settings: dict[str, Any]) -> Iterator[Runner]:
+def training(
+    build: Callable[..., Runner], settings: dict[str, Any], seed: int = 0
+) -> Iterator[Runner]:
     """The runner before its first step, and after each. The step warms up for a twentieth."""
-    torch.manual_seed(0)
+    torch.manual_seed(seed)
+    batches = td.data.Batches(shards, network, BATCH, seed=seed)
     options = dict(settings)
     lr, length = options.pop("lr"), options.pop("length")
     yield (runner := build(args.hosts, **options))
@@ -71,10 +74,10 @@ def worst_accuracy(runner: Runner, x: torch.Tensor, y: torch.Tensor) -> float:
 
 
 def steps_to(
-    target: float, entry: Entry, settings: dict[str, Any], *rows: Any
+    target: float, entry: Entry, settings: dict[str, Any], *rows: Any, seed: int = 0
 ) -> tuple[int, float]:
     """The first look at which all agents are that good, or 0 and how good they became."""
-    for step, runner in enumerate(training(entry.build, settings)):
+    for step, runner in enumerate(training(entry.build, settings, seed)):
         is_look = step % (settings["length"] // LOOKS) == 0 and 4 * step >= settings["length"]
         if is_look and (worst := worst_accuracy(runner, *rows)) >= target:
             return step, worst
@@ -111,10 +114,11 @@ def tune() -> None:
         settings = best_settings(entry)
         for length in GRID["length"][GRID["length"].index(settings["length"]) :]:
             settings = settings | {"length": length}  # a longer one, if the test rows need it
-            if steps := steps_to(TARGET, entry, settings, *rows)[0]:
+            each = [steps_to(TARGET, entry, settings, *rows, seed=seed)[0] for seed in range(3)]
+            if steps := sorted(each, key=lambda steps: steps or math.inf)[1]:
                 break
         chosen[name] = settings, steps
-        print(f"{name}: {settings}, {steps or 'too many'} steps", flush=True)
+        print(f"{name}: {settings}, {steps or 'too many'} steps, the median of {each}", flush=True)
     FILE.parent.mkdir(exist_ok=True)
     FILE.write_text(json.dumps(chosen))
 

@@ -11,7 +11,7 @@ compare:
   plot: best
   methods:
     - {label: pooled SGD, name: allreduce, lr: [0.05, 0.1, 0.2]}
-    - {label: "NIDS, ring, 8 rounds", rounds: 8, lr: [0.05, 0.1, 0.2]}
+    - {label: "NIDS, ring, 8 rounds", rounds: 8, lr: [0.02, 0.05, 0.1, 0.2]}
     - {label: "NIDS, directed ring, 8 rounds", rounds: 8, lr: [0.02, 0.05, 0.1, 0.2], topology: {directed: true}}
     - {label: "NIDS, exponential, 2 rounds", rounds: 2, lr: [0.05, 0.1, 0.2, 0.5], topology: exponential}
     - {label: "NIDS, ring", lr: [0.01, 0.02, 0.05]}
@@ -21,4 +21,4 @@ compare:
     - {label: "gossip SGD, Base-2", name: dgd, adapt_first: true, lr: [0.02, 0.05, 0.1], topology: base}
     - {label: pooled Adam, name: allreduce, local_optimizer: adam, momentum: 0, lr: [0.005, 0.01, 0.02]}
     - {label: "Adam, ring, 8 rounds", name: adam, momentum: 0, rounds: 8, lr: [0.005, 0.01, 0.02]}
-    - {label: "an Adam in each agent, ring", local_optimizer: adam, momentum: 0, lr: [0.0005, 0.001, 0.002]}
+    - {label: "an Adam in each agent, ring", local_optimizer: adam, momentum: 0, lr: [0.001, 0.002, 0.005]}

@@ -20,6 +20,13 @@ _CHECKPOINT_STARTS = [
 ]
 
 
+def gloo_options(group_class: Any, host: str, timeout: Any) -> Any:
+    """For a gloo group that listens on this address alone."""
+    options = group_class._Options()
+    options._devices, options._timeout = [group_class.create_device(hostname=host)], timeout
+    return options
+
+
 def outside_vmap() -> contextlib.AbstractContextManager[Any]:
     return torch._C._DisableFuncTorch()  # type: ignore[return-value]
 

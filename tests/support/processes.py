@@ -66,13 +66,13 @@ def _rank_main(function, arguments, variables, folder, result):
 
 
 class Ranks:
-    """`function(*arguments)` on each rank, with no launcher."""
+    """`function(*arguments)` on each rank, with no launcher. With None, none starts yet."""
 
     def __init__(self, count, function, *arguments):
         self._folder, self._port = tempfile.TemporaryDirectory(), free_port()
         self._results = [Path(self._folder.name, str(rank)) for rank in range(count)]
         self.processes = [None] * count
-        for rank in range(count):
+        for rank in range(count) if function else ():
             self.start(rank, function, *arguments)
 
     def start(self, rank, function, *arguments):
@@ -92,7 +92,7 @@ class Ranks:
         return self
 
     def __exit__(self, *error):
-        for process in self.processes:
+        for process in filter(None, self.processes):
             process.kill()
             process.join()
         self._folder.cleanup()

@@ -120,8 +120,62 @@ def test_strangers_are_turned_away_and_a_job_whose_sites_all_died_resumes():
         assert summary("site0")["resumed_from"] >= 20
 
 
+def test_a_site_returns_with_more_rows_and_all_are_weighed_anew():
+    with Ranks(4, site, "train.log_every=5") as job:
+        all_see(4, range(4))
+        job.kill(2), Path("at2").unlink()
+        all_see(3, [0, 1, 3])
+        with open("2.csv", "a") as file:
+            file.write("1,2,0.5,4\n" * 30)
+        job.start(2, site, "train.log_every=5")
+        all_see(4, range(4))
+        assert "returned with other rows" in assert_optimum_of(job, range(4))[0]
+
+
+def dying(where, *words):
+    """Rank 1 dies once, during the set-up or between the other ranks' last results."""
+    from torchdec.training import job, recorder
+
+    owner, name = {"set-up": (job, "build_optimizer"), "end": (recorder, "summarize")}[where]
+    original = getattr(owner, name)
+
+    def deadly(*arguments):
+        if where == "end":
+            result = original(*arguments)
+        if rank() == 1 and not Path("died").exists():
+            Path("died").touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        if where == "end" and rank() == 2 and not Path("failed").exists():
+            Path("failed").touch()
+            raise td.CommunicationError("as if the last message had not come")
+        return result if where == "end" else original(*arguments)
+
+    setattr(owner, name, deadly)
+    return command(*RUN, "train.steps=30", *words)
+
+
+def test_the_others_wait_for_a_rank_that_is_killed_during_the_set_up():
+    with Ranks(4, dying, "set-up") as job:
+        assert job.wait([1]) == [None]
+        job.start(1, dying, "set-up")
+        results = job.wait()
+    assert [status for status, _ in results] == [0] * 4 and "start again" in results[0][1]
+
+
+def test_all_finish_after_a_death_in_the_last_step_and_the_record_stays():
+    with Ranks(4, dying, "end") as job:
+        assert [result[0] for result in job.wait([0, 2, 3], limit=25)] == [0] * 3
+    before = summary("site0")
+    assert before["absences"] == [{"agent": "1", "from_step": 29, "until_step": None}]
+    with Ranks(4, dying, "end") as job:
+        results = job.wait()
+    assert [status for status, _ in results] == [0, 2, 0, 0]
+    assert "finished without this rank" in results[1][1]
+    assert summary("site0") == before and before["missing"] == [1]
+
+
 def test_a_minority_saves_and_waits_and_stalled_sites_rejoin():
-    with Ranks(4, site, "timeout=2", "train.checkpoint_every=1000") as job:
+    with Ranks(4, site, "timeout=2", "train={checkpoint_every: 1000, schedule: cosine}") as job:
         all_see(4, range(4))
         for stalled, sign in [
             ([2], lambda: all_see(3, [0, 1, 3])),

@@ -14,6 +14,7 @@ from typing import Any
 from .._checks import printable
 from .._version import __version__
 from ..errors import InputError, Interrupted, SiteWarning, TorchdecError
+from . import site
 
 _COMMANDS = {
     "train": "train from a config, or on the built-in digits task",
@@ -35,7 +36,7 @@ _LINGER_SECONDS = 5
 def main(argv: list[str] | None = None) -> int:
     """Returns the exit status: 0 done, 1 a run that failed, 2 bad input."""
     arguments = _parse(sys.argv[1:] if argv is None else argv)
-    words = arguments.words
+    words = [] if arguments.command == "site" else arguments.words
     named = words and ("=" not in words[0] or Path(words[0]).is_file())
     path, overrides = (Path(words[0]), words[1:]) if named else (None, words)
     try:
@@ -54,6 +55,9 @@ def main(argv: list[str] | None = None) -> int:
 
 
 def _run(arguments: argparse.Namespace, path: Path | None, overrides: list[str]) -> None:
+    if arguments.command == "site":
+        site.site(arguments)
+        return
     if arguments.command in ("predict", "configs"):
         from . import predict_and_configs
 
@@ -103,6 +107,8 @@ def _parse(argv: list[str]) -> argparse.Namespace:
             command.add_argument(
                 "--overwrite", action="store_true", help="replace the run that out holds"
             )
+    summary = "join real sites: make a key, start or stop the tunnel, check the links"
+    site.add_actions(commands.add_parser("site", help=summary, description=summary))
     if argv and argv[0] in _COMMANDS:  # flags may stand among the overrides
         known = argparse.Namespace(command=argv[0])
         return commands.choices[argv[0]].parse_intermixed_args(argv[1:], known)

@@ -9,10 +9,11 @@ from typing import Any
 from .._checks import squash
 from .._version import RULES
 from ..errors import InputError
+from ..sites import read_sites
 from . import live, ready
 from .checking import check, within
 from .files import parse_override, read_config
-from .keys import REQUIRED
+from .keys import REQUIRED, checked
 from .schema import RECORDS, SECTIONS, Config
 from .sections import FILE_KEYS, Section
 
@@ -53,6 +54,7 @@ class Layers:
             raw = _overlay("", raw if "prox" in file else raw | {"prox": None}, file, inherit=False)
         for layer in later:
             raw = _overlay("", raw, layer, inherit=True)
+        raw = _for_sites(raw) if raw.get("sites") else raw
         return check("", _for_a_linear_model(raw, [file, *later]) if self.rules > 2 else raw)
 
 
@@ -93,6 +95,16 @@ def _kept_for(place: str, earlier: Raw, named: Raw) -> Raw:
     for key in earlier.keys() - kept.keys() - {"name"}:
         warnings.warn(f"{named['name']} has no key {place}.{key}, which is ignored.", stacklevel=2)
     return kept
+
+
+def _for_sites(raw: Raw) -> Raw:
+    """A job of sites is elastic, and a generated graph has an agent for each."""
+    topology, path = raw.get("topology"), checked("sites", raw["sites"], Path)
+    if isinstance(topology, dict) and not (topology.get("rows") and topology.get("columns")):
+        section = SECTIONS["topology"]
+        if "agents" in section.keys(section.kind_of("topology", topology))[0]:
+            raw = raw | {"topology": topology | {"agents": len(read_sites(path))}}
+    return raw | {"elastic": raw.get("elastic") is not False}
 
 
 def _for_a_linear_model(raw: Raw, layers: list[Raw]) -> Raw:

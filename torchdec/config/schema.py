@@ -41,6 +41,11 @@ class OptimizerKeys:
 
 
 @dataclass(frozen=True, kw_only=True)
+class ModelKeys:
+    start_from: Path | None = None  # a model.pt, or the folder of a run
+
+
+@dataclass(frozen=True, kw_only=True)
 class ProxKeys:
     biases: bool = False  # also apply it to parameters of one dimension
 
@@ -128,6 +133,8 @@ class Config:
     device: Annotated[str, Field(pattern=r"^(cpu|mps|cuda(:\d+)?)$")] = "cpu"
     timeout: Annotated[float, Field(gt=0, le=1e8)] = 300.0  # seconds to wait for another rank
     elastic: bool | None = None  # go on when ranks die, and take them back
+    sites: Path | None = None  # the file that lists the sites of an elastic job
+    site: str | None = None  # this one's name
     outages: Outages | None = None  # simulated ones
     clock: Clock | None = None  # simulated time
     out: Path | None = None  # the run's folder
@@ -151,6 +158,10 @@ class Config:
             raise InputError(f"A problem brings its own terms. Remove {' and '.join(learning)}.")
         if not self.problem and not (self.data and self.model and self.loss):
             raise InputError("A config needs data, a model and a loss, or else a problem.")
+        if (self.sites is None) != (self.site is None) or (self.sites and not self.elastic):
+            raise InputError("A site of an elastic job needs both sites=FILE and site=NAME.")
+        if self.sites and self.train.epochs:
+            raise InputError("An epoch changes as sites come and go. Give train.steps instead.")
         if self.elastic and self.outages:
             raise InputError("outages simulates what elastic handles. Set one of them.")
         if (self.train.steps is None) == (self.train.epochs is None):
@@ -169,6 +180,20 @@ class Config:
         if self.data is None:
             return {}
         return vars(self.data.shared) if self.data.is_code else self.data.options
+
+    @property
+    def data_may_change(self) -> bool:
+        """Ranks of an elastic job may come, or come back with other rows, under its old scaling."""
+        return bool(self.elastic and (self.sites or self.data_keys.get("files")))
+
+    def with_agents(self, count: int) -> "Config":
+        """With that many in a generated graph. 0 changes nothing."""
+        if not (count and self.topology.options.get("agents")):
+            return self
+        options = self.topology.options | {"agents": count}
+        return dataclasses.replace(
+            self, topology=dataclasses.replace(self.topology, options=options)
+        )
 
     def with_weights(self, rule: str | None) -> "Config":
         """With `rule` in place of `topology.weights: auto`."""
@@ -244,7 +269,11 @@ SECTIONS = {
         own_keys=_data_keys,
     ),
     "model": Section(
-        models.KINDS, models.torchvision_kinds, supplied=models.SUPPLIED, takes_code=True
+        models.KINDS,
+        models.torchvision_kinds,
+        shared=ModelKeys,
+        supplied=models.SUPPLIED,
+        takes_code=True,
     ),
     "loss": Section(
         losses.KINDS,

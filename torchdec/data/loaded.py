@@ -139,6 +139,7 @@ class Request:
     seed: int
     prefers_sparse: bool = True  # otherwise a sparse file is made dense if that fits
     rules: int = RULES  # those that a stored run began with
+    earlier: dict[str, Any] | None = None  # the record of a model that goes on learning
 
 
 def checksum(*parts: Any) -> str:

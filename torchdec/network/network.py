@@ -12,7 +12,8 @@ from ..errors import InputError
 from ..topology import Topology, TopologySequence
 from ..topology.varying import AnyTopology, is_reliable, rounds_of
 from .collectives.collective import Collective
-from .elastic.group import ElasticGroup, KnownJob
+from .elastic.group import ElasticGroup
+from .elastic.known_job import KnownJob
 from .elastic.membership import Membership
 from .exchange import Channel, Router, Traffic
 from .placement import StackedParameter
@@ -74,7 +75,7 @@ class Network:
                 "An elastic network needs a fixed graph with reliable links, and makes its own "
                 "groups. Leave out group, changing graphs and lost messages."
             )
-        if elastic and not is_alone():
+        if elastic and (not is_alone() or getattr(elastic, "sites", None)):
             memory = elastic if isinstance(elastic, KnownJob) else KnownJob()
             ranks = ElasticGroup(topology.size, timeout, memory)
             self._join(topology, ranks.transport, True, ranks)

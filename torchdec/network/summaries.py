@@ -47,6 +47,7 @@ class Summary(enum.Enum):
     CLASSES_IN_TRAINING = "Classes in training", Form.NUMBERS
     CLASS_COUNTS = "Class counts", Form.NUMBERS
     SCALING = "Scaling", Form.NUMBERS
+    EARLIER_COLUMNS = "Columns of an earlier model", Form.TEXT
     CURVATURE = "Curvature", Form.NUMBERS
     MODELS = "Models", Form.NUMBERS
     OPTIMIZER_STATE = "Optimizer state", Form.NUMBERS

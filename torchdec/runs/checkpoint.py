@@ -26,6 +26,7 @@ from ..files import disk
 from ..network import Cause, Network, Summary
 from ..network.placement import name_agents
 from ..optim import DecentralizedOptimizer
+from ..topology.varying import fingerprint
 from . import snapshot
 
 FORMAT = 1
@@ -156,6 +157,20 @@ def load_checkpoint(
             "files, or use the earlier number of processes. To start afresh, remove the folder."
         )
     return 0
+
+
+def load_weights_if_moved(folder: Path, model: Any, network: Network) -> int | None:
+    """If this rank's newest checkpoint is of another graph or place in it, load only the model."""
+    for step in sorted(_steps_in(folder), reverse=True):
+        for agents, path in _files_in(folder / _name(step)).items():
+            with contextlib.suppress(_Unusable):
+                parts = _load_file(path)["parts"]
+                graph = parts["optimizer"]["rest"]["torchdec"]["graph"]
+                if (agents, graph) == (network.local, fingerprint(network.topology)):
+                    return None
+                snapshot.restorer("model", model, parts["model"], network.local)()
+                return step
+    return None
 
 
 def unwrapped(optimizer: Any) -> Any:

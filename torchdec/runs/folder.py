@@ -134,6 +134,7 @@ def _conflict(saved: dict[str, Any], record: dict[str, Any]) -> str | None:
     if saved["format"] > FORMAT:
         return f"has format {saved['format']}, which needs a newer torchdec"
     old, new = saved["settings"], record["settings"]
+    new = new | {key: old.get(key) for key, value in new.items() if value is None}  # free to change
     changes = [
         f"{k} was {old.get(k)}, and is now {new.get(k)}"
         for k in old | new

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 from torch import Tensor
@@ -57,6 +58,10 @@ class Feature:
 
     def summary(self) -> dict[str, Any]:
         return {}
+
+    def take_over(self, checkpoints: Path) -> int | None:
+        """Load a checkpoint that does not fit the job as it is now, and return its step."""
+        return None
 
     def saved(self) -> Any:
         """Plain values for a checkpoint to keep, which must suit any rank."""

@@ -19,6 +19,8 @@ from .tasks import Task
 _INCIDENTAL = (
     "out",
     "timeout",
+    "sites",
+    "site",
     "optimizer.fused",
     "device",
     "compare.methods",
@@ -56,6 +58,7 @@ def flattened(values: dict[str, Any], prefix: str = "") -> dict[str, Any]:
 def shared_settings(config: Config) -> dict[str, Any]:
     """What all ranks must have alike. It is sent, so it holds no path and no file's name."""
     own = [f"data.{key}" for key in _WAYS_TO_READ if config.data_keys.get("files")]
+    own += ["topology.agents"] * bool(config.sites)
     if config.data and config.data.is_code:  # any text may be a folder; checksums cover the data
         own += [
             f"data.{key}" for key, value in config.data.options.items() if isinstance(value, str)
@@ -80,6 +83,8 @@ def without_paths(value: Any) -> Any:
 
 def _settings_of(config: Config) -> dict[str, Any]:
     settings: Any = flattened(resolved(config) | {"compare": None})
+    if config.sites:  # they come and go
+        settings.pop("topology.agents", None)
     for method, defaults in _ADDED_LATER.items():
         if issubclass(config.optimizer.target, method):  # type: ignore[arg-type]
             settings = {k: v for k, v in settings.items() if (k, v) not in defaults.items()}
@@ -135,10 +140,10 @@ def fresh_part(config: Config, network: Network) -> list[str]:
 def identity_of(config: Config, task: Task) -> dict[str, Any]:
     """The settings, and what the files that they name turned out to hold."""
     data = data_digest(task)
-    if task.network.ranks.is_elastic:  # a rank that returns must bring the same data
+    if task.network.ranks.is_elastic:
         task.network.ranks.require_same({"the data": data})
     data = task.network.ranks.first(Summary.CHECKSUMS, data)
-    return defining_settings(config) | {
-        "the graph": fingerprint(task.network.topology),
-        "the data": data,
-    }
+    graph = {} if config.sites else {"the graph": fingerprint(task.network.topology)}
+    return (
+        defining_settings(config) | graph | {"the data": None if config.data_may_change else data}
+    )

@@ -2,6 +2,8 @@
 
 import functools
 import math
+from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -17,6 +19,7 @@ from ..errors import DivergenceError, InputError
 from ..network import Network
 from ..optim.tuning import check_network
 from ..runs.logs import Metrics
+from ..topology.naming import with_names
 from .feature import Feature
 from .identity import shared_settings
 from .optimizer_setup import build_optimizer
@@ -30,8 +33,8 @@ _BLOW_UP = 1e12  # times the first step's size
 class Job:
     """Unless `watchful`, a step does not raise when this rank's own agents diverge.
 
-    `elastic` is for the `Network`. `rules` are those by which "auto" is read. A stored run
-    keeps the ones that it began with.
+    `rules` are those by which "auto" is read. A stored run keeps the ones that it began with.
+    `elastic` is for the `Network`, `folder` for the task, and `names` are those of the agents.
     """
 
     def __init__(
@@ -41,12 +44,15 @@ class Job:
         rules: int = RULES,
         elastic: Any = False,
         solutions: dict[str, Any] | None = None,
+        folder: Path | None = None,
+        names: Sequence[str] = (),
     ) -> None:
         self._watchful, self.rules = watchful, rules
         config = config.with_weights(None) if rules < 2 else config
         dtype = getattr(torch, config.dtype)
         like = torch.zeros((), dtype=dtype, device=use_device(config.device, dtype))
         topology, balancing = build_topology(config.topology, config.seed)
+        topology = with_names(topology, names) if names else topology
         self.config = config = config.with_weights(balancing.better if balancing else None)
         self.network = network = Network(topology, timeout=config.timeout, elastic=elastic)
         self.features: list[Feature] = []
@@ -58,7 +64,7 @@ class Job:
             kind = ObjectiveTask if config.problem.is_code else ProblemTask
             self.task: Task = kind(config, network, like)
         else:
-            self.task = ModelTask(config, network, like, solutions, rules)
+            self.task = ModelTask(config, network, like, solutions, rules, folder)
         if self.task.has_gradient and not method.traits.uses_gradient:
             raise InputError(
                 f"{config.optimizer.name} ignores gradients, so it would not see this loss. Use "
@@ -90,7 +96,7 @@ class Job:
     def keep_stored_lr(self, steps: int) -> None:
         """Go on with the step that the loaded checkpoint, of a run of `steps`, was taken with."""
         stored = self.optimizer.param_groups[0]["lr"] / self._scheduled(1.0, self.step - 1, steps)
-        self.lr = self.lr if math.isclose(stored, self.lr, rel_tol=1e-14) else stored
+        self.lr = stored if stored and not math.isclose(stored, self.lr, rel_tol=1e-14) else self.lr
 
     def _scheduled(self, lr: float, step: int, steps: int) -> float:
         warmup = self.config.train.warmup_steps

@@ -7,7 +7,7 @@ import time
 from pathlib import Path
 
 from ..config import Layers
-from ..errors import CommunicationError, Interrupted
+from ..errors import CommunicationError, InputError, Interrupted
 from ..network import Summary
 from ..runs.folder import begun_in, claim
 from .feature import RunContext
@@ -15,13 +15,17 @@ from .identity import identity_of
 from .job import Job
 from .monitor import Monitor
 from .observer import Observer
-from .opening import open_job
+from .opening import Opened, with_job
 from .recorder import Recorder
 from .stopping import StopRequest
 
 
 def train(layers: Layers, overwrite: bool, observer: Observer) -> tuple[Path, Job]:
-    job, path, watched = open_job(layers, overwrite)
+    return with_job(layers, overwrite, observer.note, lambda opened: _train(opened, observer))
+
+
+def _train(opened: Opened, observer: Observer) -> tuple[Path, Job]:
+    job, path, watched, overwrite = opened
     ranks, identity = job.network.ranks, identity_of(job.config, job.task)
     begun = None if overwrite else begun_in(path)
     with contextlib.ExitStack() as stack:
@@ -30,7 +34,10 @@ def train(layers: Layers, overwrite: bool, observer: Observer) -> tuple[Path, Jo
             observer = observer.beside(folder)
             observer.understood(job)
             finished = folder.admit(identity, job.steps, overwrite, watched, job.rules)
-        if all(ranks.values(Summary.SIGNALS, finished)):
+        everyone = ranks.values(Summary.SIGNALS, finished)
+        if ranks.is_elastic and any(everyone) and not finished:
+            raise InputError("The job has finished without this rank. Any other has its model.pt.")
+        if finished and (ranks.is_elastic or all(everyone)):
             observer.note("This run is finished. Raise train.steps to go on, or pass --overwrite.")
         else:
             try:

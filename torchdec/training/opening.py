@@ -1,52 +1,87 @@
 """The job of a config, its features and its folder. A stored run keeps its first defaults."""
 
 import dataclasses
+import functools
 import os
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 from .._version import RULES
 from ..config import Config, Layers
 from ..network import Summary, is_alone
-from ..network.elastic.group import KnownJob
 from ..runs.folder import begun_in
 from .elastic.changing_members import ChangingMembers
-from .elastic.sites import Site, recall
+from .elastic.set_ups import until_it_runs
+from .elastic.site_memory import SiteMemory
+from .elastic.sites import Site
 from .identity import code_digests, default_folder, digest, fresh_part
 from .job import Job
 from .timing.features import timing_features
 
 Watched = dict[str, str]  # digests of what may change under a run with only a warning
+T = TypeVar("T")
 
 
-def new_job(config: Config, memory: KnownJob | None = None, **options: Any) -> Job:
+class Opened(NamedTuple):
+    job: Job
+    path: Path
+    watched: Watched
+    overwrite: bool
+
+
+def new_job(config: Config, memory: SiteMemory | None = None, **options: Any) -> Job:
     """The job of a config, with its features. `options` are those of `Job`."""
-    elastic = (memory or True) if config.elastic else bool(config.outages)
+    elastic: Any = bool(config.outages)
+    if config.elastic:
+        memory = memory or SiteMemory(config, None)
+        elastic, names = memory.known, [name for name, _ in memory.known.sites]
+        config, options = config.with_agents(len(names)), options | {"names": names}
+        options |= {"folder": memory.folder if config.data_may_change else None}
     job = Job(config, elastic=elastic, **options)
     job.features += [ChangingMembers(job)] if elastic else []
     job.features += timing_features(job)
-    job.features += [Site(job)] if job.network.ranks.is_elastic else []
+    job.features += [Site(job, memory)] if memory and job.network.ranks.is_elastic else []
     return job
 
 
-def open_job(layers: Layers, overwrite: bool) -> tuple[Job, Path, Watched]:
+def with_job(
+    layers: Layers, overwrite: bool, note: Callable[[str], None], run: Callable[[Opened], T]
+) -> T:
+    """Open the job and `run` it. An elastic one is opened again whenever it needs a new set-up."""
     # The last change of a default that decides the name of a run's folder came after rules 2.
-    earlier = dataclasses.replace(layers, rules=2).config()
+    config, earlier = layers.config(), dataclasses.replace(layers, rules=2).config()
+    opening = functools.partial(_open, layers.name, config, earlier)
+    if not config.elastic or (is_alone() and not config.sites):
+        return run(opening(overwrite, None))
+    folder = _folder(layers.name, config, code_digests(config))
+    memory = SiteMemory(config, None if overwrite else folder)
 
+    def attempt() -> T:
+        starts_afresh = overwrite and memory.known.job is None
+        memory.folder = None if starts_afresh else folder
+        return run(opening(starts_afresh, memory))
+
+    return until_it_runs(attempt, memory, note)
+
+
+def _open(
+    name: str, config: Config, earlier: Config, overwrite: bool, memory: SiteMemory | None
+) -> Opened:
     def rules_for(watched: Watched) -> int:
-        begun = None if overwrite else begun_in(_folder(layers.name, earlier, watched))
+        begun = None if overwrite else begun_in(_folder(name, earlier, watched))
         return begun.rules if begun else RULES
 
     def build(rules: int) -> Job:
-        config = earlier if rules <= 2 else layers.config()
-        return new_job(config, rules=rules, memory=None if overwrite else recall(config))
+        return new_job(earlier if rules <= 2 else config, memory, rules=rules)
 
     job = build(rules_for(code_digests(earlier)))
     watched = _watched(job)
-    if (rules := rules_for(watched)) != job.rules and not (earlier.elastic or earlier.outages):
+    if (rules := rules_for(watched)) != job.rules and not (config.elastic or config.outages):
         job = build(rules)  # the name of the folder depends on the items of the user's data set
-    config = earlier if job.rules <= 2 else layers.config()
-    return job, _folder(layers.name, config, watched, *fresh_part(config, job.network)), watched
+    config = earlier if job.rules <= 2 else config
+    path = _folder(name, config, watched, *fresh_part(config, job.network))
+    return Opened(job, path, watched, overwrite)
 
 
 def _watched(job: Job) -> Watched:
@@ -60,5 +95,7 @@ def _folder(name: str, config: Config, *more: Any) -> Path:
     if config.out:
         return config.out
     path = default_folder(name, config, *more)
+    if config.site:
+        return path.with_name(f"{path.name}-{config.site}")
     is_site = config.elastic and not is_alone()
     return path.with_name(f"{path.name}-rank-{os.environ.get('RANK')}") if is_site else path

@@ -29,7 +29,8 @@ class Recorder:
     def resume(self, stored_steps: int) -> None:
         """Load the last checkpoint, if there is one, of a run that was to take `stored_steps`."""
         job, progress = self._job, self.progress
-        job.step = self._resumed = load_checkpoint(
+        taken = (feature.take_over(self._checkpoints) for feature in job.features)
+        job.step = self._resumed = next(filter(None, taken), 0) or load_checkpoint(
             self._checkpoints, job.task.module, job.optimizer, progress=progress
         )
         if job.step and job.rules < 2:

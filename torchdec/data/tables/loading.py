@@ -17,9 +17,10 @@ from ..loaded import Examples, Loaded, Request, checksum
 from ..options import Source, Tables, for_rules
 from ..own_files import own_paths, rounded_up
 from ..partitions import hold_out, partition, rows_by_owner
+from . import earlier_columns, sparse, suspect_columns
 from . import schema as schemas
-from . import sparse, suspect_columns
 from .categories import Agreement, Everyone, rows_with_known_labels
+from .earlier_columns import Record
 from .formats.npz import label_table
 from .reading import Files, complete_rows, read_tables, select, training_files
 from .schema import Schema
@@ -71,6 +72,13 @@ def _load(files: Files, options: Tables, network: Network, request: Request) -> 
     with network.ranks.together(Cause.DATA):
         options = _with_format_owner(options, files.tables[0])
         owners, listed = _select(files, options)
+        if earlier := request.earlier:
+            width = files.matrices[0].shape[1] if files.matrices else 0
+            earlier_columns.require_same_kind(
+                earlier, bool(files.matrices), width, request.classify
+            )
+            if not files.matrices:
+                files.tables = earlier_columns.in_earlier_order(files.tables, earlier)
     tables = files.tables
     nominal = [
         name for name in tables[0].names[:-1] if any(name in t.nominal for t in tables[:count])
@@ -78,12 +86,15 @@ def _load(files: Files, options: Tables, network: Network, request: Request) -> 
     listed |= {name for own in everyone(Summary.COLUMN_NAMES, nominal) for name in own}
     agreement = Agreement(tables, count, options, min_count, network, everyone)
     classes = agreement.classes(listed, request)
+    classes = earlier["classes"] if earlier else classes
     with network.ranks.together(Cause.DATA):
         _keep_known_labels(files, count, classes or [])
     schema, written = agreement.schema(classes), agreement.spellings(classes or [])
     if private or network.rank == 0:
         suspect_columns.warn_of_columns(tables[0], schema.classes, set(schema.categories))
     with network.ranks.together(Cause.DATA):
+        if earlier and not files.matrices:
+            schema = earlier_columns.earlier_schema(schema, tables, earlier)
         y = [schema.targets(table) for table in tables]
         train, test = _split(y, count, owners, options, network, request.seed)
     pooled = everyone(Summary.SIZES, [[len(rows) for _, rows in side] for side in (train, test)])
@@ -92,10 +103,10 @@ def _load(files: Files, options: Tables, network: Network, request: Request) -> 
     if files.matrices is None:
         least = min(min_count, _LEAST_CELLS)
         inputs, record = _dense(
-            tables, schema, fitted, sizes.sum(), least, options, network, everyone
+            tables, schema, fitted, sizes.sum(), least, options, network, everyone, earlier
         )
     else:
-        inputs, record = _sparse(files, fitted, min_count > 1, options, everyone)
+        inputs, record = _sparse(files, fitted, min_count > 1, options, everyone, earlier)
 
     def examples(parts: Parts) -> Examples:
         targets = torch.from_numpy(np.concatenate([y[k][rows] for k, rows in parts]))
@@ -204,6 +215,7 @@ def _dense(
     options: Tables,
     network: Network,
     everyone: Everyone,
+    earlier: Record | None,
 ) -> tuple[Callable[[Parts], Any], dict[str, Any]]:
     """What gives the model's inputs for some rows, and its record."""
     features = schema.features()
@@ -215,6 +227,8 @@ def _dense(
     )
     fill, scale = schemas.pool_moments([one for own in summaries for one in own], rows_in_all)
     mean, scale = (fill, scale) if options.standardize else (0 * fill, np.ones_like(scale))
+    if earlier:
+        fill, mean, scale = earlier_columns.earlier_scaling(earlier)
     for feature, *values in zip(
         features, fill.tolist(), mean.tolist(), scale.tolist(), strict=True
     ):
@@ -229,7 +243,12 @@ def _dense(
 
 
 def _sparse(
-    files: Files, fitted: Parts, rounded: bool, options: Tables, everyone: Everyone
+    files: Files,
+    fitted: Parts,
+    rounded: bool,
+    options: Tables,
+    everyone: Everyone,
+    earlier: Record | None,
 ) -> tuple[Callable[[Parts], Any], dict[str, Any]]:
     x = files.matrices or []
     scale = np.ones(x[0].shape[1])
@@ -238,6 +257,7 @@ def _sparse(
         own = rounded_up(own) if rounded else own
         scale = np.max(everyone(Summary.SCALING, own.tolist()), 0)
         scale[scale == 0] = 1
+    scale = np.array(earlier["scale"]) if earlier else scale
     record = {"first_index": files.first, "scale": scale.tolist()}
     return lambda parts: sparse.scaled([x[k][rows] for k, rows in parts], scale), record
 

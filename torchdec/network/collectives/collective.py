@@ -33,6 +33,15 @@ from .before_links import start_nccl, through_the_store
 from .spanning_tree import SpanningTree
 
 _FIRST_BYTES = 1016  # bytes this few take one message
+_OF_THE_DATA = (Summary.SIZES, Summary.COMMON_VALUES, Summary.SCALING, Summary.CLASS_COUNTS)
+
+
+class DataChanged(InputError):
+    """A rank that returns to an elastic job has other data than at that job's set-up."""
+
+    def __init__(self, set_up: str) -> None:
+        super().__init__("This rank's data is not what the job was set up with.")
+        self.set_up = set_up
 
 
 class Collective:
@@ -135,8 +144,15 @@ class Collective:
         """Every rank's JSON value, in rank order."""
         data = json.dumps(kind.checked(value)).encode()
         everyone = self._recalled(lambda: self._values(data))
-        everyone[self._place] = json.loads(data)  # a replay must show where this rank differs
+        recorded, everyone[self._place] = everyone[self._place], json.loads(data)
+        is_changed = self._transport.replays and json.dumps(recorded).encode() != data
+        if is_changed and kind in _OF_THE_DATA:  # other differences show where they are compared
+            raise DataChanged(self._transport.replayed_set_up)
         return everyone
+
+    def as_at_set_up(self, kind: Summary, value: Any) -> list[Any]:
+        """`values`, but a rank that returns gets what it said then in place of its own."""
+        return self._recalled(lambda: self._values(json.dumps(kind.checked(value)).encode()))
 
     def _values(self, data: bytes) -> list[Any]:
         if not self._transport.peers:

@@ -9,11 +9,11 @@ a rank, so two groups never run side by side.
 import dataclasses
 import secrets
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Literal, Protocol
 
 from ..._checks import listing
-from ...errors import CommunicationError
+from .known_job import GaveUp
 
 _POLL_SECONDS = 0.005
 
@@ -31,6 +31,9 @@ class Status:
     epoch: int = 0  # of its last group
     model_epoch: int = -1  # of the last group whose model it has held
     step: int = 0
+    roster: str = ""  # a digest of the sites that it takes the job to have
+    set_up: str = ""  # a token of the job's last set-up
+    is_finished: bool = False
     proposal: list[list[Any]] = dataclasses.field(default_factory=list)  # of `Member`s
 
 
@@ -82,6 +85,7 @@ def gather(
     patience: float,
     limit: float,
     waiting: Callable[[str], None],
+    names: Sequence[Any] = (),
 ) -> View:
     """Agree on a view, and form its group. The job's first one needs every rank.
 
@@ -92,12 +96,13 @@ def gather(
         patience: The seconds to wait for a rank that lives, but is still busy in the last group.
         limit: The seconds after which to give up.
         waiting: Called again and again with the reason, while there is no majority.
+        names: Of the ranks, for that reason.
     """
     start = attempt = time.monotonic()
     _begin(own, board)
     while True:
         others, incomplete = board.survey()
-        others = [s for s in others if s.rank != own.rank and s.ranks == own.ranks]
+        others = [s for s in others if s.rank != own.rank and is_alike(s, own)]
         busy = any(s.state in ("forming", "running") and s.job in (own.job, None) for s in others)
         others = [s for s in others if s.job == own.job]
         ready = {s.rank: s for s in (*others, own) if s.state == "gathering"}
@@ -109,7 +114,7 @@ def gather(
         elif len(ready) == own.ranks or (own.job and is_majority(list(ready), own.ranks)):
             own.proposal = [_entry(ready[rank]) for rank in sorted(ready)]
         else:
-            own.proposal, reason = [], _reason(own, list(ready))
+            own.proposal, reason = [], _reason(own, list(ready), names or range(own.ranks))
         if adopted or (own.proposal and all(s.proposal == own.proposal for s in ready.values())):
             own.state, view = "forming", View([Member(*entry) for entry in own.proposal])
             board.publish(own)
@@ -122,10 +127,14 @@ def gather(
         board.publish(own)
         if time.monotonic() > start + limit:
             cause = reason or "The ranks see different parts of the job, and cannot agree."
-            raise CommunicationError(f"Gave up after {limit:g} s. {cause}")
+            raise GaveUp(f"Gave up after {limit:g} s. {cause}")
         if reason:
             waiting(reason)
         time.sleep(_POLL_SECONDS)
+
+
+def is_alike(status: Status, own: Status) -> bool:
+    return (status.ranks, status.roster) == (own.ranks, own.roster)
 
 
 def _begin(own: Status, board: Board) -> None:
@@ -141,10 +150,10 @@ def _names(status: Status, own: Status) -> bool:
     return _entry(own) in status.proposal
 
 
-def _reason(own: Status, present: list[int]) -> str:
-    absent = listing(rank for rank in range(own.ranks) if rank not in present)
+def _reason(own: Status, present: list[int], names: Sequence[Any]) -> str:
+    absent = listing(names[rank] for rank in range(own.ranks) if rank not in present)
     if own.job is None:
-        return f"A job starts with all of its {own.ranks} ranks, and these are missing: {absent}."
+        return f"A job starts with all of its {own.ranks} ranks. Waiting for: {absent}."
     return (
         f"This side has {len(present)} of {own.ranks} ranks, which is no majority, and the others "
         f"may be training on. It waits for them to return or be started again: {absent}."

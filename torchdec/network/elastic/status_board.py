@@ -8,10 +8,11 @@ import socket
 import threading
 import time
 from datetime import timedelta
-from typing import Any
+from typing import Any, ClassVar
 
 import torch.distributed as dist
 
+from ..._addresses import join_address, split_address
 from ...errors import InputError
 from ..summaries import Summary
 from .agreement import Status
@@ -21,61 +22,91 @@ _QUICK, _SLOW = 0.005, 0.25  # seconds between two looks
 
 
 def connect(address: str, seconds: float) -> "dist.Store":
-    host, _, port = address.rpartition(":")
-    socket.create_connection((host, int(port)), seconds).close()  # the store would retry, loudly
-    return dist.TCPStore(
-        host, int(port), timeout=timedelta(seconds=seconds), wait_for_workers=False
-    )
+    place = split_address(address)
+    socket.create_connection(place, seconds).close()  # the store would retry, loudly
+    return dist.TCPStore(*place, timeout=timedelta(seconds=seconds), wait_for_workers=False)
 
 
 class StatusBoard:
-    """Rank 0's store is at the usual address, and any other's on a free port."""
+    """A process keeps its board from one set-up to the next, and so keeps its port."""
 
-    def __init__(self, rank: int, usual: str, known: list[str]) -> None:
-        host, _, port = usual.rpartition(":")
-        try:
-            own = host if rank == 0 else _address_toward(host, int(port))
-            # On torch's own socket, each caller's address is looked up, which can stall the store.
-            listener = socket.create_server(("", 0 if rank else int(port)), backlog=1024)
-            self.store = dist.TCPStore(
-                own,
-                listener.getsockname()[1],
-                is_master=True,
-                wait_for_workers=False,
-                master_listen_fd=listener.detach(),
-            )
-        except (OSError, RuntimeError) as error:
-            raise InputError(
-                f"rank {rank} cannot open its store for the job at {usual}: {error}. Check "
-                "MASTER_ADDR, and that no other rank 0 or torchrun holds the port: an elastic "
-                "job's ranks are started directly."
-            ) from error
-        self.address, self.usual = f"{own}:{self.store.port}", usual
+    _open: ClassVar[dict[tuple[str, int], "StatusBoard"]] = {}
+
+    @classmethod
+    def among(cls, own: str, addresses: list[str]) -> "StatusBoard":
+        """Of a site, which listens on its own address and reads only these."""
+        remedy = "Check its line in the sites file, that the tunnel is up, and that it runs once."
+        board = cls._at((own, -1), own, split_address(own)[0], remedy)
+        board.watch_only(addresses)
+        return board
+
+    @classmethod
+    def around(cls, rank: int, usual: str, known: list[str]) -> "StatusBoard":
+        """Rank 0's is at the usual address, and any other's on a free port."""
+        remedy = (
+            "Check MASTER_ADDR, and that no other rank 0 or torchrun holds the port: an elastic "
+            "job's ranks are started directly."
+        )
+        board = cls._at((usual, rank), usual, "", remedy)
+        board.usual = usual
+        board.known |= {usual, *known}
+        return board
+
+    @classmethod
+    def _at(cls, key: tuple[str, int], address: str, interface: str, remedy: str) -> "StatusBoard":
+        if key not in cls._open:
+            try:
+                host, port = split_address(address)
+                host, port = (_address_toward(host, port), 0) if key[1] > 0 else (host, port)
+                cls._open[key] = cls(host, port, interface)
+            except (OSError, RuntimeError) as error:
+                raise InputError(
+                    f"This rank cannot listen for the job at {address}: {error}. {remedy}"
+                ) from error
+        return cls._open[key]
+
+    def __init__(self, host: str, port: int, interface: str) -> None:
+        family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        # On torch's own socket, each caller's address is looked up, which can stall the store.
+        listener = socket.create_server((interface, port), family=family, backlog=1024)
+        self.store: Any = dist.TCPStore(
+            host,
+            listener.getsockname()[1],
+            is_master=True,
+            wait_for_workers=False,
+            master_listen_fd=listener.detach(),
+        )
+        self.address, self.usual = join_address(host, self.store.port), ""
         self.status: Status | None = None
         self.seeks_usual = False  # a rank 0 that returns without its folder knows nobody
-        self._known, self._shown = {usual, *known} - {self.address}, ""
+        self.known: set[str] = set()
         self._watchers: dict[str, _Watcher] = {}
-        self._since = time.monotonic()
-        for key in ("callers", "join_requests"):
-            self.store.set(key, " ")
+        self._since, self._shown = time.monotonic(), ""
+        for key in ("callers", "join_requests", "set_up_requests"):
+            self.store.append(key, " ")  # a caller may have been quicker
         atexit.register(self.close)
+
+    def watch_only(self, addresses: list[str]) -> None:
+        self.known = set(addresses)
+        for address in self._watchers.keys() - self.known:
+            self._watchers.pop(address).wake.set()
 
     def publish(self, status: Status) -> None:
         if self.status is None or status.token != self.status.token:
             self._since = time.monotonic()
         self.status = dataclasses.replace(status)
         heard = [w.address for w in self._watchers.values() if w.status and not w.refused]
-        if (
-            text := json.dumps(Summary.MACHINE.checked([dataclasses.asdict(status), heard]))
-        ) != self._shown:
+        text = json.dumps(Summary.MACHINE.checked([dataclasses.asdict(status), heard]))
+        if text != self._shown:
             self.store.set("status", text)
             self._shown = text
 
     def survey(self) -> tuple[list[Status], bool]:
-        self._known.update(self.store.get("callers").decode().split())
-        for watcher in list(self._watchers.values()):
-            self._known.update(watcher.heard_of)
-        for address in self._known - self._watchers.keys() - {self.address}:
+        if self.usual:
+            self.known.update(self.entries("callers"))
+            for watcher in list(self._watchers.values()):
+                self.known.update(watcher.heard_of)
+        for address in self.known - self._watchers.keys() - {self.address}:
             self._watchers[address] = _Watcher(self, address)
         now, statuses, incomplete = time.monotonic(), [], False
         for watcher in self._watchers.values():
@@ -89,11 +120,11 @@ class StatusBoard:
     def is_complete(self, status: Status) -> bool:
         """Whether all ranks that this one knows of are watched too."""
         heard = (a for w in self._watchers.values() if w.status is status for a in w.heard_of)
-        return all(address in self._watchers or address == self.address for address in heard)
+        return not self.usual or all(a in self._watchers or a == self.address for a in heard)
 
-    def join_requests(self) -> set[str]:
-        """The tokens of all ranks that have ever asked this one to gather."""
-        return set(self.store.get("join_requests").decode().split())
+    def entries(self, key: str) -> set[str]:
+        """All that other ranks have ever added under this key."""
+        return set(self.store.get(key).decode().split())
 
     def close(self) -> None:
         """A thread that came back from a store while Python shuts down would abort it."""
@@ -107,9 +138,9 @@ class StatusBoard:
 class _Watcher(threading.Thread):
     """Reads one rank's status while its own rank gathers. A stalled store blocks only this."""
 
-    def __init__(self, directory: StatusBoard, address: str) -> None:
+    def __init__(self, board: StatusBoard, address: str) -> None:
         super().__init__(daemon=True)
-        self.address, self._board = address, directory
+        self.address, self._board = address, board
         self.status: Status | None = None
         self.heard_of: list[str] = []
         self.began, self.looked = time.monotonic(), 0.0  # the latter is when the last look began
@@ -121,14 +152,16 @@ class _Watcher(threading.Thread):
 
     @property
     def is_gone(self) -> bool:
-        """Only the usual address is ever used again."""
-        return self.refused and self.address != self._board.usual
+        """Only a site's address and the usual one are ever used again."""
+        is_kept = self._board.usual in ("", self.address)
+        return self.address not in self._board.known or (self.refused and not is_kept)
 
     def run(self) -> None:
         while (own := self._board.status) and not self.is_gone:
             self.wake.clear()
             seeks = self._board.seeks_usual and self.address == self._board.usual
-            if own.state != "running" or seeks:
+            rests = own.state == "running" and not own.is_finished
+            if seeks or not rests:
                 self._look(own)
             time.sleep(_QUICK)
             self.wake.wait(_SLOW if seeks else None if own.state == "running" else _QUICK)
@@ -136,16 +169,15 @@ class _Watcher(threading.Thread):
     def _look(self, own: Status) -> None:
         began = time.monotonic()
         try:
-            host, _, port = self.address.rpartition(":")
             if self._store is None or began > self.looked + _SLOW:
-                socket.create_connection((host, int(port)), _SILENCE).close()
+                socket.create_connection(split_address(self.address), _SILENCE).close()
             if self._store is None:
                 self._store, self._requested = connect(self.address, _SILENCE), ""
                 self._store.append("callers", f"{own.address} ")
             fields, self.heard_of = json.loads(self._store.get("status"))
             self.status, self.refused, self.looked = Status(**fields), False, began
             calls = own.state == "gathering" and own.job and own.job == self.status.job
-            if calls and self._requested != own.token:
+            if calls and own.roster == self.status.roster and self._requested != own.token:
                 self._store.append("join_requests", f"{own.token} ")
                 self._requested = own.token
         except ConnectionRefusedError:
@@ -156,6 +188,7 @@ class _Watcher(threading.Thread):
 
 def _address_toward(host: str, port: int) -> str:
     """This machine's address on the route to `host`. Nothing is sent."""
-    with contextlib.closing(socket.socket(socket.AF_INET, socket.SOCK_DGRAM)) as probe:
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    with contextlib.closing(socket.socket(family, socket.SOCK_DGRAM)) as probe:
         probe.connect((host, port))
         return probe.getsockname()[0]

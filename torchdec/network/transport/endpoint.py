@@ -3,7 +3,7 @@
 import contextlib
 import itertools
 import weakref
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from datetime import timedelta
 from typing import Any
 
@@ -49,7 +49,7 @@ class Transport:
         self.listeners: list[Any] = []  # each a `RoundListener`
         self.failure: str | None = None
         self.transcript: list[Any] | None = None  # of the collectives of an elastic set-up
-        self.replays = False
+        self.replays, self.replayed_set_up = False, ""
 
     def next_serial(self) -> int:
         """Numbers what all ranks of the group create in the same order."""
@@ -74,12 +74,20 @@ class Transport:
         self.group, self.present, self.failure = group, present, None
         self.peers = [rank for rank in present if rank != self.rank]
 
+    def closer(self) -> Callable[[], None]:
+        """What closes the present group's connections. Any thread may call it."""
+        group, places = self.group, [self.present.index(peer) for peer in self.peers]
+
+        def close() -> None:
+            for place in places if group is not None else ():
+                with contextlib.suppress(RuntimeError):  # gloo has no other way than a timeout
+                    group.recv([torch.empty(1, device="cpu")], place, 0).wait(_AT_ONCE)
+
+        return close
+
     def leave(self) -> None:
         """Close all connections, so that whoever waits for this rank stops at once."""
-        for peer in self.peers if self.group is not None else ():
-            with contextlib.suppress(RuntimeError):  # gloo has no other way than a timeout
-                message = torch.empty(1, device="cpu")
-                self.group.recv([message], self.present.index(peer), 0).wait(_AT_ONCE)
+        self.closer()()
         for exchange in [e for e in in_flight if e.transport is self]:
             del in_flight[exchange]
         self.group = None

@@ -8,6 +8,7 @@ from ..._checks import listing
 from ...errors import InputError
 from ...optim import auto_lr
 from ...runs.logs import Metrics
+from ...topology.varying import union_of
 from ..feature import Event, Feature
 from ..job import Job
 from .outages import OutageSchedule
@@ -44,7 +45,8 @@ class ChangingMembers(Feature):
             return None
         self._announced, network = self._membership.epoch, self._job.network
         text = f"{len(network.alive)} of {network.size} agents are present"
-        text += f". Missing: {listing(absent)}." if (absent := self._absent()) else "."
+        absent = [union_of(network.topology).nodes[agent] for agent in self._absent()]
+        text += f". Missing: {listing(absent)}." if absent else "."
         outages = self._job.config.outages
         return Event("presence", text, shown=not (outages and outages.rate))
 

@@ -1,34 +1,38 @@
-"""A rank of an elastic job: its own folder, and its way through changes of membership."""
+"""A rank of an elastic job: its way through changes of membership, and its record of them."""
 
-import contextlib
-import dataclasses
 import functools
-import json
 from collections.abc import Callable
+from pathlib import Path
+from typing import Any
 
-from ...config import Config
 from ...errors import CommunicationError, Interrupted
-from ...network.elastic.group import KnownJob
+from ...network import Summary
+from ...runs.checkpoint import load_weights_if_moved
+from ...runs.logs import Metrics
+from ...topology.varying import union_of
 from ..feature import Feature, RunContext
 from ..job import Job
+from .site_memory import SetUpAgain, SiteMemory
 
-
-def recall(config: Config) -> KnownJob | None:
-    """What the site's folder knows of its job. Without it, the usual address serves."""
-    if config.elastic and config.out:
-        with contextlib.suppress(OSError, ValueError, TypeError):
-            return KnownJob(**json.loads((config.out / "members.json").read_text()))
-    return None
+Absences = list[dict[str, Any]]
 
 
 class Site(Feature):
     """Goes on after each change of membership, from the step that the ranks agree on."""
 
-    def __init__(self, job: Job) -> None:
+    def __init__(self, job: Job, memory: SiteMemory) -> None:
         membership = job.network.membership
         assert membership is not None and membership.elastic is not None
         self._job, self._membership, self._group = job, membership, membership.elastic
-        self._group.recovers, self._told = False, ""
+        self._memory, self._group.recovers, self._told = memory, False, ""
+        self._noted = -1  # the epoch of the membership
+
+    def take_over(self, checkpoints: Path) -> int | None:
+        """The first step repairs the rest, and gives a new site the model."""
+        job = self._job
+        if not job.config.sites:
+            return None
+        return load_weights_if_moved(checkpoints, job.task.module, job.network)
 
     def run(self, finish: Callable[[], None], context: RunContext) -> None:
         job, membership = self._job, self._membership
@@ -39,15 +43,59 @@ class Site(Feature):
             job.step = min(membership.step + membership.idle, job.steps - 1)
             # A rank that has just joined lacks the best model, and all must stop at one step.
             context.progress["converged"], context.progress["best"], self._told = False, None, ""
-            context.folder.write_json("members.json", dataclasses.asdict(self._group.memory))
-            try:
-                finish()
-                break
-            except CommunicationError:
-                membership.step, membership.idle = job.step, 0
-                membership.regroup()
-        with contextlib.suppress(CommunicationError):  # nobody leaves while another may need it
-            job.network.ranks.barrier()
+            context.folder.write_json("members.json", self._memory.record(self._group))
+            if self._finishes(finish, context):
+                return
+            membership.step, membership.idle = job.step, 0
+            membership.regroup()
+            # A last step among fewer agents would only pull the model off the optimum of all.
+            self.lr_factor = float(membership.step + membership.idle < job.steps - 1)
+
+    def _finishes(self, finish: Callable[[], None], context: RunContext) -> bool:
+        try:
+            finish()
+        except CommunicationError:
+            return False
+        except SetUpAgain:
+            context.save()
+            context.folder.write_json("members.json", self._memory.record(self._group))
+            self._group.leave()
+            raise
+        try:
+            self._job.network.ranks.barrier()
+        except CommunicationError:  # another may need this rank for its majority
+            return not self._group.is_needed_again()
+        self._group.finish()
+        return True
+
+    def before_step(self) -> None:
+        if self._noted == self._membership.epoch:
+            return
+        self._noted, network = self._membership.epoch, self._job.network
+        nodes, alive = union_of(network.topology).nodes, self._membership.alive
+        absent = [str(node) for node, is_there in zip(nodes, alive, strict=True) if not is_there]
+        records = network.ranks.values(Summary.MACHINE, self._memory.absences)
+        self._memory.absences = _brought_up_to_date(records, absent, self._job.step)
+
+    def metrics(self) -> Metrics:
+        """A logged step is also where the ranks see whether they must set the job up again."""
+        own = [self._memory.proposal(), sorted(self._group.set_up_requests)]
+        proposals, requests = zip(
+            *self._job.network.ranks.values(Summary.MACHINE, own), strict=True
+        )
+        if self._job.step < self._job.steps:
+            asked = {request for own in requests for request in own}
+            self._memory.decide(list(proposals), asked, self._group.set_up)
+        return {}
+
+    def summary(self) -> dict[str, Any]:
+        return {"absences": self._memory.absences}
+
+    def saved(self) -> Any:
+        return self._memory.absences
+
+    def restore(self, saved: Any) -> None:
+        self._memory.absences = saved
 
     def _wait(self, context: RunContext, reason: str) -> None:
         step = self._job.step
@@ -58,3 +106,13 @@ class Site(Feature):
             context.note(f"Saved at step {step:,}. {reason}")
         if context.stop_is_due(step):
             raise Interrupted(f"Interrupted, and saved at step {step}.")
+
+
+def _brought_up_to_date(records: list[Absences], absent: list[str], step: int) -> Absences:
+    """The fullest of the ranks' records is that of one which was there throughout."""
+    record = max(records, key=lambda own: sum(1 + (a["until_step"] is not None) for a in own))
+    lasting = {own["agent"]: own for own in record if own["until_step"] is None}
+    for name in lasting.keys() - absent:
+        lasting[name]["until_step"] = step
+    new = (name for name in absent if name not in lasting)
+    return record + [{"agent": name, "from_step": step, "until_step": None} for name in new]

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,7 @@ from ..scoring.optimality import Optimality
 from ..scoring.scorer import Scorer, outputs_of
 from .classes import class_weights, warn_of_untrained_classes
 from .data_sources import load_data
+from .earlier_model import earlier_record, load_start
 from .task import Task
 from .weighted_batches import WeightedBatches
 
@@ -48,8 +50,12 @@ class ModelTask(Task):
         like: Tensor,
         solutions: dict[str, Any] | None = None,
         rules: int = RULES,
+        folder: Path | None = None,
     ) -> None:
-        """`solutions` keeps the central ones of a comparison, which may take longer to find."""
+        """`solutions` keeps the central ones of a comparison, which may take longer to find.
+
+        `folder` is that of an elastic job's rank, whose tables keep the encoding that they had.
+        """
         assert config.data and config.model and config.loss
         self.network, self._device = network, like.device
         self._first_seed = derive_seed(config.seed, 6)
@@ -60,6 +66,7 @@ class ModelTask(Task):
             config.seed,
             rules > 1 and not config.model.is_code,
             rules,
+            earlier_record(config, network, folder),
         )
         self._data = data = load_data(config, network, request)
         self._is_fixed = data.train.is_stored and data.augment is None
@@ -93,6 +100,8 @@ class ModelTask(Task):
             x, _ = self._examples(data.train, rows)
             places = data.input_shape[0] if data.sequences else 1
             check_fit(model, x[0], outputs * places, config.model.name)
+            first = copy_module(model) if config.model.shared.start_from else model
+            load_start(config, model)
             self.prox = config.prox.build() if config.prox else None
             size = config.train.batch_size or self._best_batch(model)
             self.batches = WeightedBatches(data.sizes, network, size, config.seed, like)
@@ -102,7 +111,7 @@ class ModelTask(Task):
         self.steps_per_epoch = float(data.sizes.mean() / (self.batches.size or data.sizes.mean()))
         self.module: Agents = Agents(model, network)
         self.parameters = list(self.module.parameters())
-        self._first_model = model
+        self._first_model = first
         self._last: list[Tensor] = []  # the newest losses and their weights, shared with a twin
         self.knows_curvature = type(model) is nn.Linear and not data.sequences
         self.knows_curvature &= self._loss.curvature > 0

@@ -1,0 +1,100 @@
+"""The WireGuard tunnel between the sites, as a standard config for wg-quick."""
+
+import hashlib
+import os
+import re
+import sys
+from pathlib import Path
+
+from .._addresses import split_address
+from ..errors import InputError
+from .sites_file import SiteEntry
+from .tools import run_tool
+
+_KEEP_OPEN_SECONDS = 15  # a firewall forgets an outgoing flow after 30 or more
+_APPLIED = Path("/run/torchdec")  # wg-quick runs what is in there, so only root may write it
+
+
+def interface_of(site: SiteEntry) -> str:
+    return f"td{hashlib.sha256(site.name.encode()).hexdigest()[:8]}"
+
+
+def go_between(sites: list[SiteEntry]) -> SiteEntry | None:
+    """The site through which those without an endpoint reach each other, if they need one."""
+    if sum(not site.endpoint for site in sites) < 2:
+        return None
+    if ":" in sites[0].host or not any(site.endpoint for site in sites):
+        raise InputError(
+            "Two sites without an endpoint are linked through a third, which needs an endpoint "
+            "and IPv4 addresses in the tunnel. Give one of them an endpoint, or use such addresses."
+        )
+    return next(site for site in sites if site.endpoint)
+
+
+def config_text(own: SiteEntry, sites: list[SiteEntry], key: Path) -> str:
+    """It names the private key's file, and so holds nothing secret."""
+    if not re.fullmatch(r"[\w./@+-]+", str(key), re.ASCII):
+        raise InputError(f"wg-quick cannot take the path {key}. Pass a plainer folder as --keys.")
+    middle, ip = go_between(sites), "ip -6" if ":" in own.host else "ip -4"
+    table = 51_000_000 + int(interface_of(own)[2:], 16) % 1_000_000
+    # Linux takes a packet for the tunnel's address on any interface. With these rules the answer
+    # goes into the tunnel, where only listed keys get it, and so does all that is passed on.
+    rules = [f"from {own.host} lookup {table}", f"iif %i lookup {table}"]
+    lines = ["[Interface]", f"Address = {_only(own)}"]
+    lines += [f"ListenPort = {split_address(own.endpoint)[1]}"] if own.endpoint else []
+    lines += [f"PostUp = wg set %i private-key {key}"]
+    lines += [f"PostUp = {ip} route add default dev %i table {table}"]
+    lines += [f"PostUp = {ip} rule add {rule}" for rule in rules]
+    lines += [f"PreDown = {ip} rule delete {rule} || true" for rule in rules]
+    lines += ["PostUp = echo 1 > /proc/sys/net/ipv4/conf/%i/forwarding"] * (own == middle)
+    peers = [site for site in sites if site != own and (own.endpoint or site.endpoint)]
+    beyond = [site for site in sites if site != own and site not in peers]
+    for peer in peers:
+        reached = [peer, *(beyond if peer == middle else [])]
+        lines += ["", f"# {peer.name}", "[Peer]", f"PublicKey = {peer.key}"]
+        lines += [f"AllowedIPs = {', '.join(map(_only, reached))}"]
+        if peer.endpoint:
+            lines += [f"Endpoint = {peer.endpoint}", f"PersistentKeepalive = {_KEEP_OPEN_SECONDS}"]
+    return "\n".join(lines) + "\n"
+
+
+def _only(site: SiteEntry) -> str:
+    return f"{site.host}/{128 if ':' in site.host else 32}"
+
+
+def bring_up(own: SiteEntry, text: str) -> None:
+    """A tunnel that is up already is replaced, unless it has this very config."""
+    path = _config_path(own)
+    if _is_up(own) and path.exists() and path.read_text() == text:
+        return
+    take_down(own)
+    path.parent.mkdir(mode=0o700, exist_ok=True)
+    path.touch(0o600)
+    path.write_text(text)
+    run_tool("wg-quick", "up", str(path))
+    # The key came after the peers, so their first handshake would wait for the next keepalive.
+    for peer in re.findall(r"PublicKey = (\S+)\n.*\nEndpoint", text):
+        for seconds in ("off", str(_KEEP_OPEN_SECONDS)):
+            run_tool("wg", "set", interface_of(own), "peer", peer, "persistent-keepalive", seconds)
+
+
+def take_down(own: SiteEntry) -> bool:
+    """Returns whether it was up."""
+    path = _config_path(own)
+    if was_up := _is_up(own) and path.exists():
+        run_tool("wg-quick", "down", str(path))
+    path.unlink(missing_ok=True)
+    return was_up
+
+
+def _is_up(own: SiteEntry) -> bool:
+    return interface_of(own) in run_tool("wg", "show", "interfaces").split()
+
+
+def _config_path(own: SiteEntry) -> Path:
+    if sys.platform != "linux" or os.geteuid():
+        raise InputError(
+            "The tunnel needs root on Linux. Run this with sudo, or give your administrator the "
+            "config that torchdec site up --print writes."
+        )
+    return _APPLIED / f"{interface_of(own)}.conf"
