@@ -55,13 +55,14 @@ def seconds_per_step(job: Job) -> tuple[float, float]:
 
 
 def seconds_per_gradient() -> float:
+    """With all ranks computing at once, as they do in a step."""
     task = job_of(METHODS[0], 0).task
     times = []
-    for step in range(50):
+    for step in range(200):
         start = time.perf_counter()
         task.compute_gradients(step)
         times.append(time.perf_counter() - start)
-    return float(task.network.gather(torch.tensor([times]).median(1).values).mean())
+    return float(task.network.gather(torch.tensor([times[10:]]).mean(1)).mean())
 
 
 compute = seconds_per_gradient()

@@ -44,7 +44,9 @@ def test_the_automatic_step_is_stable_on_awkward_digraphs(rounds):
 
 @pytest.mark.parametrize("graph", [RING, td.topology.ring(16, directed=True)])
 def test_float32_settles_with_8_rounds_and_stays(graph):
-    run = Run(problem := Quadratic(16), optim.NIDS, graph, 0.02, dtype=torch.float32, rounds=8)
+    problem = Quadratic(16)
+    problem.x0[:] = problem.x0[0]  # rounding the first disagreement would leave a fixed offset
+    run = Run(problem, optim.NIDS, graph, 0.02, dtype=torch.float32, rounds=8)
     assert problem.error(run.steps(2000)) < 1e-4
     correction = run.optimizer.state[run.x]["correction"]
     before = correction.sum(0)

@@ -105,6 +105,7 @@ def test_three_sites_train_through_one_udp_port_and_no_outsider_gets_in(machines
                 "-",
                 input=FIREWALL.format("udp dport 51820 accept;" * (number < open_ports)),
             )
+        assert reaches("east", "10.77.0.1", 29500)  # its new firewall must see it call out once
         said = torchdec("south", "check", "sites=south.yaml").stdout
         assert said.count("answers in") == 2 and said.count("Its job is running") == 1
         with open("capture", "wb") as file:

@@ -69,21 +69,21 @@ class StatusBoard:
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
         # On torch's own socket, each caller's address is looked up, which can stall the store.
         listener = socket.create_server((interface, port), family=family, backlog=1024)
-        self.store: Any = dist.TCPStore(
+        store: Any = dist.TCPStore(
             host,
             listener.getsockname()[1],
             is_master=True,
             wait_for_workers=False,
             master_listen_fd=listener.detach(),
         )
-        self.address, self.usual = join_address(host, self.store.port), ""
+        self.store, self.address, self.usual = store, join_address(host, store.port), ""
         self.status: Status | None = None
         self.seeks_usual = False  # a rank 0 that returns without its folder knows nobody
         self.known: set[str] = set()
         self._watchers: dict[str, _Watcher] = {}
         self._since, self._shown = time.monotonic(), ""
         for key in ("callers", "join_requests", "set_up_requests"):
-            self.store.append(key, " ")  # a caller may have been quicker
+            store.append(key, " ")  # a caller may have been quicker
         atexit.register(self.close)
 
     def watch_only(self, addresses: list[str]) -> None:
