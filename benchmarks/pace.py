@@ -8,10 +8,10 @@ torchrun --nproc-per-node 4 benchmarks/pace.py
 import argparse
 import contextlib
 import io
-import os
 import time
 
 import torch
+import torch.distributed as dist
 from timing import mlp
 from torch import nn
 
@@ -24,7 +24,6 @@ parser.add_argument("--root", default="data")
 parser.add_argument("--steps", type=int, default=800)
 args = parser.parse_args()
 torch.set_num_threads(1)
-RANK = int(os.environ["RANK"])
 
 
 class Slowed(nn.Module):
@@ -36,7 +35,9 @@ class Slowed(nn.Module):
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         if torch.is_grad_enabled():
             self.steps += 1
-            factor = SLOWER if self.slow_ranks[2 * self.steps > args.steps] == RANK else 1
+            factor = (
+                SLOWER if self.slow_ranks[2 * self.steps > args.steps] == dist.get_rank() else 1
+            )
             time.sleep(len(x) * SECONDS_PER_ROW * factor)
         return self.layers(x.flatten(1))
 
@@ -52,7 +53,7 @@ def run(label: str, slow_ranks: list[int], pace: str | None, steps: int) -> None
     }
     with contextlib.redirect_stdout(io.StringIO()):
         summary = td.train(config, overwrite=True).summary
-    if RANK == 0:
+    if dist.get_rank() == 0:
         line = f"{label:<38}{1000 * summary['seconds'] / steps:7.1f} ms a step"
         print(line, f"{summary['worst_agent_accuracy']:.1%} after {steps}", flush=True)
         print(*filter(None, [summary["slow_site"]]), end="\n" * bool(summary["slow_site"]))

@@ -28,6 +28,27 @@ def pytest_collection_finish():
     gc.freeze()  # or each collection walks through all that torch and the trainers have imported
 
 
+@pytest.fixture(autouse=True, scope="session")
+def each_graph_is_drawn_once():
+    from torchdec.runs import pictures
+    from torchdec.topology.varying import fingerprint
+
+    draw, drawn = pictures.draw_graph, {}
+
+    def draw_once(graph):
+        if (key := (fingerprint(graph), repr(graph.nodes))) not in drawn:
+            drawn[key] = draw(graph)
+        return drawn[key]
+
+    pictures.draw_graph = draw_once
+
+
+@pytest.fixture
+def plots_unsaved(monkeypatch):
+    """A comparison still builds its figure, but does not spend a second on three files of it."""
+    monkeypatch.setattr("torchdec.experiments.results.picture_of", lambda *_, **options: b"")
+
+
 @pytest.fixture(autouse=True)
 def own_folder_and_seed(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -31,7 +31,7 @@ def run_line(line, cli):
 
 @each_page
 @pytest.mark.long
-def test_examples_run(page, cli):
+def test_examples_run(page, cli, plots_unsaved):
     write_fashion_mnist()
     write_texts()
     names = {}

@@ -40,7 +40,7 @@ def test_train(cli, config):
 
 @each([path for path in CONFIGS if "\ncompare:" in path.read_text()])
 @pytest.mark.long
-def test_compare(cli, config):
+def test_compare(cli, config, plots_unsaved):
     status, output = cli(
         "compare", config, "train.steps=2", "compare.seeds=1", "out=run", *with_small_data(config)
     )

@@ -143,3 +143,10 @@ def test_the_ready_configs_are_listed_and_copied_out(cli):
     Path("mine/transformer.py").write_text("mine")
     assert cli("configs", "digits_transformer", "mine")[0] == 2
     assert "Did you mean 'papers/li_yan_1'" in cli("compare", "papers/liyan_1x")[1]
+
+
+def test_a_live_function_with_an_inner_one_has_the_same_name_on_every_rank():
+    from torchdec.config.live import name_of
+
+    copies = [eval("lambda xs: sorted([x for x in xs], key=lambda x: -x)", {}) for _ in range(2)]
+    assert name_of(copies[0]) == name_of(copies[1])

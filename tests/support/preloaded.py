@@ -16,8 +16,9 @@ for name in (
 ):
     importlib.import_module(name)
 
-importlib.import_module("torchdec.runs.pictures").draw_graph(
-    importlib.import_module("torchdec.topology").ring(3, directed=True)
-)
+# Drawing takes as long as a short run. The tests that look at a picture run in their own process.
+pictures = importlib.import_module("torchdec.runs.pictures")
+ring = pictures.draw_graph(importlib.import_module("torchdec.topology").ring(3))
+pictures.draw_graph = lambda topology: ring
 gc.freeze()
 gc.enable()

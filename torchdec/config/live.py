@@ -42,7 +42,7 @@ def _feed(digest: Any, thing: Any, depth: int, seen: set[int]) -> None:
 def _parts_of(thing: Any) -> list[Any]:
     if inspect.isfunction(thing):
         code, cells = thing.__code__, inspect.getclosurevars(thing)
-        constants = re.sub(r"<code object.*?>", "", repr(code.co_consts))
+        constants = re.sub(r"<code object .*?, line \d+>", "", repr(code.co_consts))
         return [
             code.co_code,
             constants,
