@@ -1,3 +1,4 @@
+import contextlib
 import gc
 import os
 from multiprocessing.process import BaseProcess
@@ -10,6 +11,9 @@ from hypothesis import settings
 os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
 gc.set_threshold(50_000)
+if hasattr(os, "SCHED_BATCH"):  # gloo's thread spins if it interrupts the one that holds its lock
+    with contextlib.suppress(OSError):
+        os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 

@@ -98,7 +98,10 @@ def holds(old, new):
         return False
     (places, keywords), (new_places, new_keywords) = map(arguments_of, (old, new))
     if "**options" in keywords and "**options" not in new_keywords:
-        keywords = keywords - {"**options"} | arguments_of(describe("", td.optim.NIDS))[1]
+        keywords = (
+            keywords - {"**options"}
+            | arguments_of(describe("", td.optim.DecentralizedOptimizer))[1]
+        )
     added = [*new_places[len(places) :], *new_keywords - keywords]
     kept = new_places[: len(places)] == places and keywords <= new_keywords
     return kept and all("=" in argument or "*" in argument for argument in added)

@@ -68,7 +68,8 @@ def test_an_mlp_on_sorted_digits_is_as_good_as_on_the_pooled_data(cli):
         "from torch.nn import *\n"
         "def net(): return Sequential(Linear(64, 64), BatchNorm1d(64), ReLU(), Linear(64, 10))\n"
     )
-    words = ["train", "model.name=net.py:net", "prox=null", "train.eval_every=1500"]
+    words = ["train", "model.name=net.py:net", "prox=null", "topology=exponential"]
+    words += ["train={steps: 400, eval_every: 400}"]
     assert "train.batch_norm=mixed" in cli(*words, "train.steps=1")[1]
     assert "warning" not in cli(*words, "train.batch_norm=mixed", "out=run")[1]
     assert (

@@ -34,6 +34,7 @@ def test_automatic_rounds_take_at_most_twice_the_steps_of_all_reduce(agents, see
     assert steps_to(1e-9, problem, optim.NIDS, graph, rounds="auto") <= 2 * pooled
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("rounds", [1, 2, 5, "auto"])
 def test_the_automatic_step_is_stable_on_awkward_digraphs(rounds):
     chain = nx.DiGraph([(k, k + 1) for k in range(7)] + [(k, 0) for k in range(1, 8)])
@@ -43,6 +44,7 @@ def test_the_automatic_step_is_stable_on_awkward_digraphs(rounds):
 
 
 @pytest.mark.parametrize("graph", [RING, td.topology.ring(16, directed=True)])
+@pytest.mark.long
 def test_float32_settles_with_8_rounds_and_stays(graph):
     problem = Quadratic(16)
     problem.x0[:] = problem.x0[0]  # rounding the first disagreement would leave a fixed offset
@@ -108,6 +110,7 @@ def test_adam_with_rounds_reaches_the_optimum(graph):
     assert problem.error(x, l1=True) < 1e-6
 
 
+@pytest.mark.long
 def test_a_run_that_mixes_too_slowly_for_its_step_says_so(cli):
     words = ["train", "optimizer={name: nids, lr: 0.1}", "topology={agents: 24, directed: false}"]
     words += ["train.steps=150", "model.hidden=16"]

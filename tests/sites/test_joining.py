@@ -63,16 +63,19 @@ def test_a_site_that_a_majority_adds_joins_and_takes_the_jobs_scaling():
     for name in NAMES[:4]:
         Path(f"{name}.yaml").write_text("".join(lines[:4]))
     Path("hold").touch()
-    with started(4, "train.steps=500") as job:
+    with started(4, "train.steps=400") as job:
         all_see("4 of 4", NAMES[:4])
         scaling = json.loads(Path("north/data.json").read_text())["features"]
         for name in ("centre", "north", "east"):  # these are no majority yet
             Path(f"{name}.yaml").write_text("".join([lines[4], *lines[:4]]))
-        job.start(4, site, "centre", "train.steps=500")
+        job.start(4, site, "centre", "train.steps=399")  # a mistake, which ends only its own run
         time.sleep(3)
         assert not Path("centre.sees").exists()
         Path("south.yaml").write_text("".join([lines[4], *lines[:4]]))
         Path("west.yaml").write_text("- {name: a mistake}")
+        ((status, output),) = job.wait([4])
+        assert status == 2 and "disagree on train.steps" in output
+        job.start(4, site, "centre", "train.steps=400")
         all_see("5 of 5", NAMES)
         outputs = finish(job, range(5))
     assert json.loads(Path("centre/data.json").read_text())["features"] == scaling
@@ -83,7 +86,9 @@ def test_a_frozen_site_is_left_behind_and_a_removed_one_is_out():
     lines = write_job()
     Path("sites.yaml").write_text("".join(lines[:4]))
     Path("hold").touch()
-    with started(4) as job:  # with the default timeout, which the test's own limit is far below
+    with started(
+        4, "train.steps=400"
+    ) as job:  # with the default timeout, which the test's own limit is far below
         all_see("4 of 4", NAMES[:4])
         os.kill(job.processes[1].pid, signal.SIGSTOP)
         all_see("3 of 4", ["north", "south", "west"])
@@ -95,6 +100,13 @@ def test_a_frozen_site_is_left_behind_and_a_removed_one_is_out():
         assert "Missing: east." in finish(job, [1, 2, 3])[1]
     (absence,) = summary("west")["absences"]
     assert absence["agent"] == "east" and absence["from_step"] < absence["until_step"]
+
+
+def test_a_sites_held_out_rows_do_not_depend_on_its_place_in_the_file():
+    from torchdec.data.loaded import Request
+
+    own, plain = (Request(False, torch.float32, 0, site=name) for name in ("east", None))
+    assert own.split_key(0) == own.split_key(1) and plain.split_key(1) == 1
 
 
 def slow_but_alive():

@@ -156,6 +156,7 @@ def test_only_the_network_package_can_send_anything():
             if isinstance(node, ast.Import | ast.ImportFrom)
             for name in (getattr(node, "module", None), *(alias.name for alias in node.names))
         }
-        allowed = {"socket"} if path.name == "image_sets.py" else set()  # it downloads
+        # One downloads, and the other opens a connection and sends nothing.
+        allowed = {"socket"} if path.name in ("image_sets.py", "link_check.py") else set()
         assert "network" in path.parts or imported & senders <= allowed, path
         assert "network" in path.parts or ".router.transport" not in path.read_text(), path

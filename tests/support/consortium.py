@@ -15,7 +15,7 @@ data: {files: "{node}.csv", test_fraction: 0}
 model: linear
 loss: least_squares
 optimizer: {name: nids, lr: auto, momentum: 0}
-train: {steps: 300, batch_size: full, schedule: constant, log_every: 5, eval_every: 300}
+train: {steps: 240, batch_size: full, schedule: constant, log_every: 20, eval_every: 1000}
 """
 
 

@@ -109,6 +109,18 @@ def test_a_script_is_paced_although_part_of_its_time_is_fixed():
     assert first == second == (60, 60) and set(slow) <= {5, 6}
 
 
+@pytest.mark.parametrize("usual", [1.2, 3])
+def test_a_machine_whose_time_does_not_fall_with_its_rows_gets_them_back(usual, monkeypatch):
+    now, counts = [0.0], []
+    monkeypatch.setattr(time, "perf_counter", lambda: now[0])
+    pace = td.Pace(td.Network(td.topology.ring(1)), 32, seconds=1.0)
+    for step in range(200):
+        with pace.rows() as count:
+            now[0] += 10 if step < 5 else usual
+        counts.append(count)
+    assert min(counts) == 1 and counts[50:].count(32) > 100
+
+
 LEAST_SQUARES = ["problem={name: least_squares, rows: 10, features: 5}", "optimizer=nids"]
 GRAPHS = ["{name: ring, agents: 16, directed: false}", "{name: random, agents: 16, directed: true}"]
 

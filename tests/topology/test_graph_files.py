@@ -209,9 +209,11 @@ def test_inspect_a_config(cli):
     Path("run.yaml").write_text("topology: {name: ring, agents: 8, directed: true}")
     facts = json.loads(cli("inspect", "run.yaml", "--json")[1])
     assert facts["spectral_gap"] == pytest.approx(1 - np.cos(np.pi / 8))
-    assert "pg_extra_push" in facts["methods"] and "nids" not in facts["methods"]
+    assert "pg_extra_push" in facts["methods"] and "extra" not in facts["methods"]
     status, output = cli("inspect", "run.yaml", "topology.directed=false", "--draw", "ring.png")
-    assert status == 0 and "nids" in output and Path("ring.png").read_bytes().startswith(b"\x89PNG")
+    assert (
+        status == 0 and "opapc" in output and Path("ring.png").read_bytes().startswith(b"\x89PNG")
+    )
 
 
 def test_names_stay_text_in_csv_and_pictures(cli):

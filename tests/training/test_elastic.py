@@ -121,13 +121,13 @@ def test_strangers_are_turned_away_and_a_job_whose_sites_all_died_resumes():
 
 
 def test_a_site_returns_with_more_rows_and_all_are_weighed_anew():
-    with Ranks(4, site, "train.log_every=5") as job:
+    with Ranks(4, site, "train.log_every=15") as job:
         all_see(4, range(4))
         job.kill(2), Path("at2").unlink()
         all_see(3, [0, 1, 3])
         with open("2.csv", "a") as file:
             file.write("1,2,0.5,4\n" * 30)
-        job.start(2, site, "train.log_every=5")
+        job.start(2, site, "train.log_every=15")
         all_see(4, range(4))
         assert "returned with other rows" in assert_optimum_of(job, range(4))[0]
 

@@ -43,7 +43,14 @@ def site(arguments: argparse.Namespace) -> None:
     if arguments.action == "new":
         _new(arguments, folder)
         return
-    own, sites = _sites(arguments.words, folder)
+    path, name = _file_and_name(arguments.words)
+    if arguments.action == "down":  # the site may be out of the file by now
+        names = [name] if name else [key.stem for key in folder.glob("*.key")]
+        were_up = [tunnel.take_down(own) for own in names]
+        print("The tunnel is down." if any(were_up) else "The tunnel was not up.")
+        return
+    sites = read_sites(path)
+    own = find_site(sites, name or _whose_key_is_here(sites, folder), path)
     if arguments.action == "check":
         results = check_links(own, sites)
         print(*(line for _, line in results), sep="\n")
@@ -51,8 +58,6 @@ def site(arguments: argparse.Namespace) -> None:
             raise TorchdecError(f"{silent} of the {len(results)} other sites cannot be reached.")
     elif not own.key:
         raise InputError("The sites have no keys, so there is no tunnel. See torchdec site new.")
-    elif arguments.action == "down":
-        print("The tunnel is down." if tunnel.take_down(own) else "The tunnel was not up.")
     else:
         _up(own, sites, keys.key_path(folder, own.name), arguments.print)
 
@@ -76,18 +81,21 @@ def _up(own: SiteEntry, sites: list[SiteEntry], key: Path, only_print: bool) -> 
             f"The file lists another key for {own.name} than that of {key}. Put in the line that "
             f"torchdec site new {own.name} prints."
         )
-    tunnel.bring_up(own, text)
-    print(f"The tunnel {tunnel.interface_of(own)} is up, and {own.name} is at {own.host}.")
+    tunnel.bring_up(own.name, text)
+    print(f"The tunnel {tunnel.interface_of(own.name)} is up, and {own.name} is at {own.host}.")
 
 
-def _sites(words: list[str], folder: Path) -> tuple[SiteEntry, list[SiteEntry]]:
+def _file_and_name(words: list[str]) -> tuple[Path, str]:
     given = {"sites": "sites.yaml", "site": ""}
     for key, _, value in (word.partition("=") for word in words):
         if key not in given or not value:
             raise InputError(f"{key!r} is not understood. Give sites=FILE and site=NAME.")
         given[key] = value
-    sites = read_sites(path := Path(given["sites"]))
+    return Path(given["sites"]), given["site"]
+
+
+def _whose_key_is_here(sites: list[SiteEntry], folder: Path) -> str:
     here = [site.name for site in sites if keys.key_path(folder, site.name).exists()]
-    if not given["site"] and len(here) != 1:
+    if len(here) != 1:
         raise InputError(f"{folder} has keys of {len(here)} of the sites. Say which, as site=NAME.")
-    return find_site(sites, given["site"] or here[0], path), sites
+    return here[0]

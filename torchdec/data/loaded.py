@@ -140,6 +140,11 @@ class Request:
     prefers_sparse: bool = True  # otherwise a sparse file is made dense if that fits
     rules: int = RULES  # those that a stored run began with
     earlier: dict[str, Any] | None = None  # the record of a model that goes on learning
+    site: str | None = None  # this rank's name, if its number may change
+
+    def split_key(self, agent: int) -> int:
+        """It decides which of an agent's own rows are held out, so a site's must stay the same."""
+        return agent if self.site is None else zlib.crc32(self.site.encode())
 
 
 def checksum(*parts: Any) -> str:

@@ -6,13 +6,13 @@ import numpy as np
 import torch
 
 from ..errors import InputError
-from .loaded import Loaded, Selection
+from .loaded import Loaded, Request, Selection
 from .partitions import held_count, hold_out
 
 _STREAM = 9  # sets this draw apart from that of the test rows
 
 
-def with_validation(data: Loaded, fraction: float, local: range, seed: int) -> Loaded:
+def with_validation(data: Loaded, fraction: float, local: range, request: Request) -> Loaded:
     held = np.array([held_count(size, fraction) for size in data.sizes.tolist()])
     if not held.any():
         raise InputError(
@@ -22,7 +22,7 @@ def with_validation(data: Loaded, fraction: float, local: range, seed: int) -> L
     own = data.sizes[local]
     shards = np.split(np.arange(own.sum()), own.cumsum()[:-1])
     splits = [
-        hold_out(rows, fraction, seed, agent, _STREAM)
+        hold_out(rows, fraction, request.seed, request.split_key(agent), _STREAM)
         for agent, rows in zip(local, shards, strict=True)
     ]
     train, validation = (

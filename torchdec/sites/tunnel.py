@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 from .._addresses import split_address
-from ..errors import InputError
+from ..errors import InputError, TorchdecError
 from .sites_file import SiteEntry
 from .tools import run_tool
 
@@ -15,8 +15,8 @@ _KEEP_OPEN_SECONDS = 15  # a firewall forgets an outgoing flow after 30 or more
 _APPLIED = Path("/run/torchdec")  # wg-quick runs what is in there, so only root may write it
 
 
-def interface_of(site: SiteEntry) -> str:
-    return f"td{hashlib.sha256(site.name.encode()).hexdigest()[:8]}"
+def interface_of(name: str) -> str:
+    return f"td{hashlib.sha256(name.encode()).hexdigest()[:8]}"
 
 
 def go_between(sites: list[SiteEntry]) -> SiteEntry | None:
@@ -36,7 +36,7 @@ def config_text(own: SiteEntry, sites: list[SiteEntry], key: Path) -> str:
     if not re.fullmatch(r"[\w./@+-]+", str(key), re.ASCII):
         raise InputError(f"wg-quick cannot take the path {key}. Pass a plainer folder as --keys.")
     middle, ip = go_between(sites), "ip -6" if ":" in own.host else "ip -4"
-    table = 51_000_000 + int(interface_of(own)[2:], 16) % 1_000_000
+    table = 51_000_000 + int(interface_of(own.name)[2:], 16) % 1_000_000
     # Linux takes a packet for the tunnel's address on any interface. With these rules the answer
     # goes into the tunnel, where only listed keys get it, and so does all that is passed on.
     rules = [f"from {own.host} lookup {table}", f"iif %i lookup {table}"]
@@ -62,12 +62,23 @@ def _only(site: SiteEntry) -> str:
     return f"{site.host}/{128 if ':' in site.host else 32}"
 
 
-def bring_up(own: SiteEntry, text: str) -> None:
-    """A tunnel that is up already is replaced, unless it has this very config."""
+def bring_up(own: str, text: str) -> None:
+    """A tunnel that is up with another config is replaced, and comes back if this one fails."""
     path = _config_path(own)
-    if _is_up(own) and path.exists() and path.read_text() == text:
+    earlier = path.read_text() if _is_up(own) and path.exists() else None
+    if earlier == text:
         return
     take_down(own)
+    try:
+        _start(own, text)
+    except TorchdecError:
+        if earlier:
+            _start(own, earlier)
+        raise
+
+
+def _start(own: str, text: str) -> None:
+    path = _config_path(own)
     path.parent.mkdir(mode=0o700, exist_ok=True)
     path.touch(0o600)
     path.write_text(text)
@@ -78,7 +89,7 @@ def bring_up(own: SiteEntry, text: str) -> None:
             run_tool("wg", "set", interface_of(own), "peer", peer, "persistent-keepalive", seconds)
 
 
-def take_down(own: SiteEntry) -> bool:
+def take_down(own: str) -> bool:
     """Returns whether it was up."""
     path = _config_path(own)
     if was_up := _is_up(own) and path.exists():
@@ -87,11 +98,11 @@ def take_down(own: SiteEntry) -> bool:
     return was_up
 
 
-def _is_up(own: SiteEntry) -> bool:
+def _is_up(own: str) -> bool:
     return interface_of(own) in run_tool("wg", "show", "interfaces").split()
 
 
-def _config_path(own: SiteEntry) -> Path:
+def _config_path(own: str) -> Path:
     if sys.platform != "linux" or os.geteuid():
         raise InputError(
             "The tunnel needs root on Linux. Run this with sudo, or give your administrator the "

@@ -58,9 +58,9 @@ def with_job(
     memory = SiteMemory(config, None if overwrite else folder)
 
     def attempt() -> T:
-        starts_afresh = overwrite and memory.known.job is None
-        memory.folder = None if starts_afresh else folder
-        return run(opening(starts_afresh, memory))
+        # Any other run's folder may name values that are too rare to be sent.
+        memory.folder = folder if memory.known.job else None
+        return run(opening(overwrite and not memory.known.job, memory))
 
     return until_it_runs(attempt, memory, note)
 

@@ -96,7 +96,7 @@ def _load(files: Files, options: Tables, network: Network, request: Request) -> 
         if earlier and not files.matrices:
             schema = earlier_columns.earlier_schema(schema, tables, earlier)
         y = [schema.targets(table) for table in tables]
-        train, test = _split(y, count, owners, options, network, request.seed)
+        train, test = _split(y, count, owners, options, network, request)
     pooled = everyone(Summary.SIZES, [[len(rows) for _, rows in side] for side in (train, test)])
     sizes, test_sizes = (np.concatenate(side) for side in zip(*pooled, strict=True))
     fitted = train if private else [(0, np.concatenate([rows for _, rows in train]))]
@@ -192,15 +192,15 @@ def _split(
     owners: np.ndarray | None,
     options: Tables,
     network: Network,
-    seed: int,
+    request: Request,
 ) -> tuple[Parts, Parts]:
     """Training and test rows: of the local agents' own files, or of all agents in a shared one."""
     given = [(k, np.arange(len(y[k]))) for k in range(count, len(y))]
-    fraction = 0 if given else options.test_fraction
+    fraction, seed = 0 if given else options.test_fraction, request.seed
     if options.files is None:
         shards, held = _share_out(y[0], owners, fraction, options, network, seed)
         return [(0, rows) for rows in shards], given or [(0, rows) for rows in held]
-    own = zip(network.local, y, strict=False)
+    own = zip(map(request.split_key, network.local), y, strict=False)
     splits = [hold_out(np.arange(len(targets)), fraction, seed, agent) for agent, targets in own]
     train, test = zip(*splits, strict=True)
     return list(enumerate(train)), given or list(enumerate(test))

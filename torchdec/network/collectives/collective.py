@@ -210,11 +210,13 @@ class Collective:
             names = [f"rank {self._transport.members[r]}" for r in self._transport.present]
             odd = [f"{names[r]} has {text[:300]}" for r, text in enumerate(held) if text != usual]
             if odd:
-                raise InputError(
+                error = InputError(
                     f"The ranks disagree on {key}: {'; '.join(odd[:4])}, but "
                     f"{names[held.index(usual)]} has {usual[:300]}. Run the same code and "
                     "settings on every rank."
                 )
+                is_right = self.is_elastic and held[self._place] == usual
+                raise blamed(error, "another rank") if is_right else error
 
     @contextlib.contextmanager
     def together(self, cause: Cause) -> Iterator[None]:

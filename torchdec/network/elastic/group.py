@@ -77,7 +77,7 @@ class ElasticGroup:
         self._next_look, self._told = 0.0, ""
         self._replayed: list[Any] = []
         self.transport.transcript = []
-        self._board.store.set("set_up_requests", " ")
+        self.take_set_up_requests()
         self._board.publish(self._own)
         _groups[:] = [self]
         limit = max(timeout * (_WAITS if memory.sites else 1), LEAST_START_TIMEOUT)
@@ -88,10 +88,14 @@ class ElasticGroup:
             self._own.state = "starting"
             self._board.publish(self._own)
 
-    @property
-    def set_up_requests(self) -> set[str]:
-        """The digests of sites, or the tokens of set-ups, for which a rank waits to start anew."""
-        return self._board.entries("set_up_requests")
+    def take_set_up_requests(self) -> set[str]:
+        """The digests of sites, or the tokens of set-ups, for which a rank waits to start anew.
+
+        One that still waits asks again, so a request does not outlive it.
+        """
+        requests = self._board.entries("set_up_requests")
+        self._board.store.set("set_up_requests", " ")
+        return requests
 
     @property
     def set_up(self) -> str:

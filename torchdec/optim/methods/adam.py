@@ -78,6 +78,7 @@ class Adam(DecentralizedOptimizer[_Scratch]):
     scaled_with_lr = ("prox_shift",)
     theta: float
     rounds, _scale = 1, 1.0
+    _codec: Any = None
     _given_rounds: int | str = 1
     _recurrence = [[1.0, 0.0]]
     _mixing: float  # the share of the weights that is used
@@ -95,6 +96,7 @@ class Adam(DecentralizedOptimizer[_Scratch]):
         **options: Unpack[Options],
     ) -> None:
         self._given_rounds = check_rounds(rounds)
+        self._codec = options.get("compression")
         self._own_defaults = {"betas": betas, "eps": eps}
         super().__init__(params, network, lr, **options)
 
@@ -114,7 +116,7 @@ class Adam(DecentralizedOptimizer[_Scratch]):
         super().add_param_group(param_group)
 
     def settings_for(self, graph: Analysis) -> dict[str, Any]:
-        mixing = mixing_polynomial(graph, self._given_rounds, self._compression)
+        mixing = mixing_polynomial(graph, self._given_rounds, self._codec)
         graph, share, highest = mixing.graph, 1.0, 2.0
         if mixing.rounds == 1:
             share = min(1, 4 / 3 / max(1 - graph.smallest, 1)) if graph.symmetric else 1.0

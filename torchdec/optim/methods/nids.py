@@ -50,6 +50,7 @@ class NIDS(DecentralizedOptimizer[tuple[Neighbours, PolynomialLink]]):
     scaled_with_lr = ("correction", "prox_shift")
     rounds, theta = 1, 1.0
     _recurrence, _scale = [[1.0, 0.0]], 0.5
+    _codec: Any = None
     _given: dict[str, Any] = {"rounds": 1, "theta": "auto"}
 
     def __init__(
@@ -63,10 +64,11 @@ class NIDS(DecentralizedOptimizer[tuple[Neighbours, PolynomialLink]]):
         **options: Unpack[Options],
     ) -> None:
         self._given = {"rounds": check_rounds(rounds), "theta": theta}
+        self._codec = options.get("compression")
         super().__init__(params, network, lr, **options)
 
     def settings_for(self, graph: Analysis) -> dict[str, Any]:
-        mixing = mixing_polynomial(graph, self._given["rounds"], self._compression)
+        mixing = mixing_polynomial(graph, self._given["rounds"], self._codec)
         theta = mixing.theta(self._given["theta"])
         own = {"_recurrence": mixing.recurrence, "_scale": mixing.scale}
         return {"rounds": mixing.rounds, "theta": theta, **own}

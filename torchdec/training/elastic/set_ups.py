@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import TypeVar
 
-from ...errors import CommunicationError
+from ...errors import CommunicationError, TorchdecError
 from ...network.collectives.collective import DataChanged
 from ...network.elastic.group import leave_all_groups
 from ...network.elastic.known_job import GaveUp
@@ -25,4 +25,8 @@ def until_it_runs(attempt: Callable[[], T], memory: SiteMemory, note: Callable[[
             note(f"{reason} The job is set up again, and goes on from its last step.")
         except CommunicationError as error:
             note(f"{str(error).partition('. A rank')[0]}. Waiting for all ranks to start again.")
+        except TorchdecError as error:  # a newcomer's mistake must not end a job that has run
+            if not (memory.known.job and getattr(error, "blamed_on", None) == "another rank"):
+                raise
+            note(f"{error} Waiting for it to start again.")
         leave_all_groups()

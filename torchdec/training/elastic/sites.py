@@ -79,7 +79,7 @@ class Site(Feature):
 
     def metrics(self) -> Metrics:
         """A logged step is also where the ranks see whether they must set the job up again."""
-        own = [self._memory.proposal(), sorted(self._group.set_up_requests)]
+        own = [self._memory.proposal(), sorted(self._group.take_set_up_requests())]
         proposals, requests = zip(
             *self._job.network.ranks.values(Summary.MACHINE, own), strict=True
         )

@@ -31,7 +31,7 @@ def load_data(config: Config, network: Network, request: Request) -> Loaded:
             "its own files with data.files and data.test_files."
         )
     if fraction := config.data_keys.get("validation_fraction"):
-        return with_validation(data, fraction, network.local, request.seed)
+        return with_validation(data, fraction, network.local, request)
     return data
 
 

@@ -67,6 +67,7 @@ class ModelTask(Task):
             rules > 1 and not config.model.is_code,
             rules,
             earlier_record(config, network, folder),
+            config.site,
         )
         self._data = data = load_data(config, network, request)
         self._is_fixed = data.train.is_stored and data.augment is None
@@ -103,7 +104,7 @@ class ModelTask(Task):
             first = copy_module(model) if config.model.shared.start_from else model
             load_start(config, model)
             self.prox = config.prox.build() if config.prox else None
-            size = config.train.batch_size or self._best_batch(model)
+            size = config.train.batch_size or self._best_batch(model, config)
             self.batches = WeightedBatches(data.sizes, network, size, config.seed, like)
             self.has_exact_gradient = self._is_fixed and not self.batches.size
             if self.has_exact_gradient:
@@ -189,9 +190,10 @@ class ModelTask(Task):
             return {}
         return self._optimality.gaps(self.consensus(), self.parameters)
 
-    def _best_batch(self, model: nn.Module) -> int | str:
+    def _best_batch(self, model: nn.Module, config: Config) -> int | str:
         """All rows, where that is cheap: then the run can reach the exact solution."""
-        rows = self.network.size * int(self._data.sizes.max())
+        agents = 1 if config.sites else self.network.size  # a new site adds a machine too
+        rows = agents * int(self._data.sizes.max())
         work = rows * sum(parameter.numel() for parameter in model.parameters())
         is_cheap = type(model) is nn.Linear and self._is_fixed and work <= _MOST_FULL_WORK
         return "full" if is_cheap else _USUAL_BATCH

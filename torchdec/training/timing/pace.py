@@ -30,7 +30,8 @@ class PacePolicy:
         self.is_automatic, self._is_measured = pace == "auto", simulated is None
         self.target = None if self.is_automatic else float(pace)
         self._recent = np.zeros((_WINDOW, 1)) if simulated is None else simulated[None]
-        self._count = 0
+        self._count = self._next_trial = self._whole_until = 0  # in observed steps
+        self._is_trying = False
         self._adopt(self.seconds)
 
     @property
@@ -43,6 +44,18 @@ class PacePolicy:
         if self._is_measured:
             self._recent[self._count % _WINDOW] = seconds
             self._count += 1
+
+    def observe_rows(self, seconds: float, rows: int, batch_size: int) -> None:
+        """What so many rows have just taken. It also tries whether fewer rows save any time."""
+        for_one_row = float(self.seconds[0]) / batch_size
+        self.observe(seconds * batch_size / rows)
+        if self._is_trying:
+            self._is_trying, is_futile = False, seconds < _TOLERATED * for_one_row
+            self._next_trial = self._count + _AGREE_EVERY * (1 if is_futile else 10)
+            if is_futile:
+                self._recent[:], self._whole_until = seconds, self._next_trial
+        elif self._is_measured and rows == 1 < batch_size and self._count >= self._next_trial:
+            self._is_trying = for_one_row > (self.target or math.inf)
 
     def is_due(self, step: int) -> bool:
         """Whether the ranks compare their times before this step."""
@@ -59,6 +72,8 @@ class PacePolicy:
         return np.where(is_slow, target / np.maximum(seconds, 1e-300), 1.0)
 
     def rows(self, batch_size: int) -> np.ndarray:
+        if self._is_trying or self._count < self._whole_until:
+            return np.array([batch_size])
         return np.maximum(self.shares(self.seconds) * batch_size + 1e-9, 1).astype(int)
 
     def _adopt(self, everyone: np.ndarray) -> None:
@@ -106,7 +121,7 @@ class Pace:
             among_present(network, lambda: policy.agree(network))
         count, start = int(policy.rows(self._size)[0]), time.perf_counter()
         yield count
-        policy.observe((time.perf_counter() - start) * self._size / count)
+        policy.observe_rows(time.perf_counter() - start, count, self._size)
         self._steps += 1
 
     def state_dict(self) -> dict[str, Any]:

@@ -40,7 +40,7 @@ class SmallerBatches(Feature):
         start, sizes = time.perf_counter(), compute()
         if not (self._clock or sizes.is_cpu):
             sizes.sum().item()  # a GPU's work is only queued so far
-        self._policy.observe((time.perf_counter() - start) * self._size / self._counts[0])
+        self._policy.observe_rows(time.perf_counter() - start, int(self._counts[0]), self._size)
         return sizes
 
     def metrics(self) -> Metrics:
