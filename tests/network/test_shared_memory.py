@@ -70,9 +70,10 @@ def last_message(obstacle):
         os.environ["TORCHDEC_SHARED_MEMORY"] = "0"
     if obstacle == "no memory":
         os.memfd_create = lambda name: os.open("missing", os.O_RDONLY)
-    x, optimizer = wide_optimizer(td.Network(td.topology.ring(2)))
+    x, optimizer = wide_optimizer(network := td.Network(td.topology.ring(2)))
     sizes = sizes_sent()
     for _ in range(6):
+        network.ranks.barrier()  # or a rank may send before the other has opened its buffer
         optimizer.step()
     return sizes[-1], float((x - 0.5).abs().max())
 

@@ -87,9 +87,9 @@ def test_three_sites_train_through_one_udp_port_and_no_outsider_gets_in(machines
             "".join(lines[own] for own in dict.fromkeys([*MEMBERS, name]))
         )
         torchdec(name, "up", f"sites={name}.yaml")
-    Path("typo.yaml").write_text(Path("east.yaml").read_text().replace("192.0.2.1:", "[1::1::1]:"))
+    Path("typo.yaml").write_text(Path("south.yaml").read_text().replace("192.0.2.1:", "[1::1::1]:"))
     assert (
-        torchdec("east", "up", "sites=typo.yaml", check=False).returncode == 1
+        torchdec("south", "up", "sites=typo.yaml", check=False).returncode == 1
     )  # the old one stays
     with Ranks(3, None) as job:
         job.start(0, site_inside, "north", space("north"))
