@@ -92,7 +92,7 @@ class Ranks:
         return self
 
     def __exit__(self, *error):
-        for process in filter(None, self.processes):
+        for process in (own for own in self.processes if own and own.pid):
             process.kill()
             process.join()
         self._folder.cleanup()
