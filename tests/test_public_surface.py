@@ -20,7 +20,7 @@ from torchdec.optim.tuning.analysis import Analysis
 LISTED = Path(__file__).with_name("public_surface.txt")
 
 INTEGRATIONS = (td.lightning, td.accelerate, td.transformers)
-MODULES = (td, td.topology, td.optim, td.prox, td.data, *INTEGRATIONS)
+MODULES = (td, td.topology, td.optim, td.prox, td.data, td.privacy, *INTEGRATIONS)
 # What a user's own method is handed.
 HANDED = [
     ("rows", Rows, "read state descend commit add read_plus new follow_momentum"),

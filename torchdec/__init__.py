@@ -62,7 +62,7 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name not in (*__all__, "accelerate", "lightning", "transformers"):
+    if name not in (*__all__, "accelerate", "lightning", "privacy", "transformers"):
         raise AttributeError(f"module 'torchdec' has no attribute {name!r}")
     home = _HOMES.get(name, name)
     state = random.getstate() if home == "python_api" else None  # importing rich draws a number

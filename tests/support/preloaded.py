@@ -12,6 +12,7 @@ for name in (
     "sklearn.datasets",
     "sklearn.linear_model",
     "pandas",
+    "torchdec.training.private.spending",
     "pytest",
 ):
     importlib.import_module(name)

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from .._torch import pytree, version_of
 from ..errors import InputError
@@ -134,10 +134,10 @@ class OwnAttributes:
             _assign(place, shown)
             self._shown[place] = shown, None if torch.is_tensor(shown) else _contents(shown)
 
-    def plain(self) -> dict[int, Any]:
-        """For a copy that is one agent's: the first agent's values, by the id of those shown."""
+    def plain(self, agent: int = 0) -> dict[int, Any]:
+        """For a copy that is one agent's: its values, by the id of those shown."""
         return {
-            id(shown): pytree.tree_map_only(torch.Tensor, lambda t: t.detach().clone(), values[0])
+            id(shown): pytree.tree_map_only(Tensor, lambda t: t.detach().clone(), values[agent])
             for place, values in self._values.items()
             if (shown := self._shown.get(place, values[-1:])[0]) is not values[-1]
         }

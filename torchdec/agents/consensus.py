@@ -17,8 +17,7 @@ from ..network.multi_rank_agents import inner_module, is_sharded
 from ..network.network import among_present, counted
 from ..network.placement import is_stacked
 from . import batch_norm
-from .randomness import AgentDropout
-from .stacked import Agents
+from .stacked import Agents, with_plain_layers
 from .tensors import copy_module, tensors_of
 
 
@@ -82,11 +81,7 @@ def _mean_model(model: nn.Module, network: Network, keep_zeros: bool) -> nn.Modu
         batch_norm.judge_own_batches([layer] * bool(spread.any()))
     for agents in inner:
         means[id(agents)] = copy_module(agents.module, means | agents.own_attributes.plain())
-    result = copy_module(model, means)
-    for layer in result.modules():
-        if isinstance(layer, AgentDropout | batch_norm.Mixed):
-            layer.revert()
-    return result
+    return with_plain_layers(copy_module(model, means))
 
 
 @torch.no_grad()
@@ -112,10 +107,8 @@ def consensus_error(model: nn.Module | Tensor | Iterable[Tensor], network: Netwo
 
     def measure() -> float:
         apart, agents = counted(network, x - mean_of(x, network))
-        return math.sqrt(
-            network.ranks.sum_(Summary.SCORES, apart.square().sum().cpu().double().view(1)).item()
-            / agents
-        )
+        squares = apart.square().sum().cpu().double().view(1)
+        return math.sqrt(network.ranks.sum_(Summary.DISTANCES, squares).item() / agents)
 
     return among_present(network, measure)
 

@@ -1,6 +1,7 @@
 """Stacked copies of a module."""
 
 import contextlib
+import operator
 from typing import Any, Self
 
 import torch
@@ -26,6 +27,13 @@ _LOOPED = (
 )
 _LEAST_SHARED = 1024  # entries of a frozen parameter that is stored once
 _NORM_CHECK = 3  # the training pass by which a script would have mixed its BatchNorm layers
+
+
+def with_plain_layers(model: nn.Module) -> nn.Module:
+    for layer in model.modules():
+        if isinstance(layer, AgentDropout | batch_norm.Mixed):
+            layer.revert()
+    return model
 
 
 class Agents(nn.Module):
@@ -83,6 +91,18 @@ class Agents(nn.Module):
             stacked = stacked.clone(memory_format=torch.contiguous_format)
         return stacked if is_buffer else StackedParameter(stacked, tensor.requires_grad)
 
+    def __getitem__(self, index: int) -> nn.Module:
+        """A copy of this process's agent `index`, counted from 0, as a plain module."""
+        count = len(self.network.local)
+        if not -count <= operator.index(index) < count:
+            raise IndexError(f"This process hosts {count} agents, so it has none at {index}.")
+        own: dict[int, Any] = self.own_attributes.plain(index)
+        for tensor in tensors_of(self.module).values():
+            row = tensor.detach()[index].clone()
+            is_parameter = isinstance(tensor, nn.Parameter)
+            own[id(tensor)] = nn.Parameter(row, tensor.requires_grad) if is_parameter else row
+        return with_plain_layers(copy_module(self.module, own))
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         added = {"_trusted": set(), "_passes": 0, "own_attributes": attributes.OwnAttributes()}
         super().__setstate__(added | state)  # a pickle of 0.1.0 lacks them
@@ -131,6 +151,11 @@ class Agents(nn.Module):
             if parameter.requires_grad:
                 unshare(parameter)
         hooked = has_global_hooks() or any(map(has_hooks, self.module.modules()))
+        if hooked and any(hasattr(parameter, "grad_sample") for parameter in self.parameters()):
+            raise InputError(
+                "Opacus cannot tell the rows of stacked agents apart. Use "
+                "td.privacy.PrivateGradients, or a plain model with one agent in each process."
+            )
         tries = not (self._loops or hooked or len(self.network.local) == 1)
         try:
             with contextlib.suppress(vectorized.Unfit):

@@ -55,7 +55,7 @@ class Layers:
         for layer in later:
             raw = _overlay("", raw, layer, inherit=True)
         raw = _for_sites(raw) if raw.get("sites") else raw
-        return check("", _for_a_linear_model(raw, [file, *later]) if self.rules > 2 else raw)
+        return check("", _without_built_in_step(raw, [file, *later]) if self.rules > 2 else raw)
 
 
 def load_layers(config: str | os.PathLike[str] | Raw | None, overrides: list[str]) -> Layers:
@@ -107,8 +107,8 @@ def _for_sites(raw: Raw) -> Raw:
     return raw | {"elastic": raw.get("elastic") is not False}
 
 
-def _for_a_linear_model(raw: Raw, layers: list[Raw]) -> Raw:
-    """The built-in step is for the built-in network. Unless one is given, the data decides."""
+def _without_built_in_step(raw: Raw, layers: list[Raw]) -> Raw:
+    """The built-in step is for the built-in network. For others, the data or the noise decides."""
 
     def is_given(section: str, *keys: str) -> bool:
         own = [layer[section] for layer in layers if isinstance(layer.get(section), dict)]
@@ -117,8 +117,10 @@ def _for_a_linear_model(raw: Raw, layers: list[Raw]) -> Raw:
     model, optimizer, train = (raw.get(key) for key in ("model", "optimizer", "train"))
     if not (isinstance(model, dict) and isinstance(optimizer, dict) and isinstance(train, dict)):
         return raw
-    if squash(str(model.get("name"))) != "linear" or is_given("optimizer", "lr"):
+    if is_given("optimizer", "lr"):
         return raw
+    if squash(str(model.get("name"))) != "linear":
+        return raw | {"optimizer": optimizer | {"lr": None}} if raw.get("privacy") else raw
     built_in = [
         key for key in ("lr", "momentum") if key in optimizer and not is_given("optimizer", key)
     ]

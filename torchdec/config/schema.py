@@ -1,6 +1,7 @@
 """Every key of a config. A kind's own keys are the arguments of what builds it."""
 
 import dataclasses
+import math
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -20,6 +21,7 @@ from .sections import Choice, Kinds, Section
 
 Count = Annotated[int, Field(ge=1, le=10**12)]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+Finite = Annotated[float, Field(allow_inf_nan=False)]
 Step = Annotated[int, Field(ge=0)]
 Seed = Annotated[int, Field(ge=0, lt=2**63)]
 Lr = Annotated[
@@ -77,6 +79,20 @@ class Train:
     eval_every: Count | None = None  # by default a tenth of the run
     checkpoint_every: Count = 500
     keep_checkpoints: Annotated[int, Field(ge=2)] = 2
+
+    def steps_for(self, steps_per_epoch: float) -> int:
+        return self.steps or math.ceil(round((self.epochs or 0) * steps_per_epoch, 9))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Privacy:
+    epsilon: Annotated[float, Field(gt=0, le=100)]
+    delta: Annotated[float, Field(gt=0, lt=1)] = 1e-5
+    clip: Positive = 1.0
+    noise: Literal["own", "pairwise"] = "own"
+    colluders: Step = 1
+    ranges: dict[str, tuple[Finite, Finite]] | None = None
+    simulation_key: int | str | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -137,6 +153,7 @@ class Config:
     site: str | None = None  # this one's name
     outages: Outages | None = None  # simulated ones
     clock: Clock | None = None  # simulated time
+    privacy: Privacy | None = None
     out: Path | None = None  # the run's folder
     topology: Choice
     problem: Choice | None = None  # in place of data, model, loss and prox
@@ -306,4 +323,11 @@ SECTIONS = {
     ),
     "train.schedule": Section(schedules.KINDS, fixed=("step", "steps")),
 }
-RECORDS = {"": Config, "train": Train, "compare": Compare, "outages": Outages, "clock": Clock}
+RECORDS = {
+    "": Config,
+    "train": Train,
+    "compare": Compare,
+    "outages": Outages,
+    "clock": Clock,
+    "privacy": Privacy,
+}

@@ -40,11 +40,12 @@ def load_images(name: str, options: Images, network: Network, request: Request) 
         labels = [y if request.classify else y.to(request.dtype) for y in labels]
         train, test = _held(sets[0], own, labels[0]), _held(sets[-1], test_rows, labels[-1])
         shape = tuple(train.take(torch.tensor([0]))[0].shape[1:])
-        sums = _channel_sums(train)
-    # Sums of bytes are whole numbers, so the pooled ones are the same on any placement.
-    pixels, total, squares = network.ranks.sum_(Summary.SCALING, sums).double()
-    mean = total / pixels if options.standardize else torch.zeros_like(total)
-    scale = (squares / pixels - mean**2).sqrt().clamp_min(1) if options.standardize else mean + 255
+        sums = _channel_sums(train) if options.standardize and not request.has_budget else None
+    mean, scale = torch.tensor([[0.0], [255.0]], dtype=torch.float64).expand(2, shape[0])
+    if sums is not None:  # whole numbers, so the pooled ones are the same on any placement
+        pixels, total, squares = network.ranks.sum_(Summary.SCALING, sums).double()
+        mean = total / pixels
+        scale = (squares / pixels - mean**2).sqrt().clamp_min(1)
     shift, divisor = (values.to(request.dtype).view(-1, 1, 1) for values in (mean, scale))
     classes = class_names(sets[0], count)
     record = {"classes": classes, "mean": (mean / 255).tolist(), "scale": (scale / 255).tolist()}
@@ -64,7 +65,9 @@ def shift_and_flip(images: Tensor, step: int, *, agents: range, seed: int, flip:
     """Random crops of `[agents, batch, channels, height, width]`, padded by an eighth a side."""
     count, batch, channels, height, width = images.shape
     pad = min(height, width) // 8
-    draws = torch.from_numpy(uniform_rows((seed, step, 4), agents, 3 * batch)).reshape(-1, 3, 1)
+    draws = torch.from_numpy(uniform_rows((seed, step, 4), agents[:count], 3 * batch)).reshape(
+        -1, 3, 1
+    )
     rows = (draws[:, 0] * (2 * pad + 1)).long() + torch.arange(height)
     columns = (draws[:, 1] * (2 * pad + 1)).long() + torch.arange(width)
     if flip:

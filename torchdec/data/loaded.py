@@ -141,6 +141,13 @@ class Request:
     rules: int = RULES  # those that a stored run began with
     earlier: dict[str, Any] | None = None  # the record of a model that goes on learning
     site: str | None = None  # this rank's name, if its number may change
+    # Under a privacy budget: the texts that many rows have, of each agent's `[rows, columns]`.
+    common_words: Callable[[list[np.ndarray], list[str]], list[set[str]]] | None = None
+
+    @property
+    def has_budget(self) -> bool:
+        """Then no exact statistic may be sent or used, so inputs stay unscaled and unfilled."""
+        return self.common_words is not None
 
     def split_key(self, agent: int) -> int:
         """It decides which of an agent's own rows are held out, so a site's must stay the same."""

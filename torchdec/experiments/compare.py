@@ -9,7 +9,7 @@ from .._version import RULES
 from ..config import Config, Layers
 from ..errors import InputError
 from ..files import disk
-from ..network import Summary
+from ..network import Summary, is_alone
 from ..runs.folder import COMPARISON, RunFolder, begun_in, claim
 from ..training.identity import (
     code_digests,
@@ -33,6 +33,11 @@ def compare(layers: Layers, overwrite: bool, observer: Observer) -> Comparison:
         config, trials = plan(layers)
     if any(trial.configs[0].elastic for trial in trials):
         raise InputError("A comparison is not elastic. Simulate failures with outages.")
+    if any(trial.configs[0].privacy for trial in trials) and not is_alone():
+        raise InputError(
+            "A comparison's runs share their scores and keep no ledger, so with privacy it is a "
+            "simulation. Start it in one process."
+        )
     sources: list[Any] = []
     for trial in reversed(trials):  # every error comes before the first run
         job = new_job(trial.configs[0], rules=rules)

@@ -47,10 +47,13 @@ class Summary(enum.Enum):
     CLASSES_IN_TRAINING = "Classes in training", Form.NUMBERS
     CLASS_COUNTS = "Class counts", Form.NUMBERS
     SCALING = "Scaling", Form.NUMBERS
+    NOISY_STATISTICS = "Noisy statistics", Form.TEXT
+    KEYS = "Public keys", Form.DIGESTS
     EARLIER_COLUMNS = "Columns of an earlier model", Form.TEXT
     CURVATURE = "Curvature", Form.NUMBERS
     MODELS = "Models", Form.NUMBERS
     OPTIMIZER_STATE = "Optimizer state", Form.NUMBERS
+    DISTANCES = "Distances", Form.NUMBERS
     SCORES = "Scores", Form.NUMBERS
     SCORE_HISTOGRAMS = "Histograms of scores", Form.NUMBERS
     GRADIENT = "Final gradient", Form.NUMBERS
@@ -73,6 +76,17 @@ class Summary(enum.Enum):
             if not fits:
                 raise TypeError(f"{self.title} may hold only {self.form.value}.")
         return value
+
+
+# What a private run may send: each is public, paid for, or computed from those alone.
+ALLOWED_UNDER_PRIVACY = frozenset(
+    Summary[name]
+    for name in (
+        *("SIGNALS", "SETTINGS", "MACHINE", "STOP", "FAILURE", "CHECKSUMS", "COLUMN_DIGESTS"),
+        *("COLUMN_NAMES", "SIZES", "NOISY_STATISTICS", "KEYS", "EARLIER_COLUMNS", "MODELS"),
+        *("OPTIMIZER_STATE", "DISTANCES"),
+    )
+)
 
 
 def _leaves(value: Any) -> Iterator[Any]:

@@ -127,7 +127,7 @@ def share_out(
                 raise InputError("A step per agent needs an undirected graph. Give lr as a number.")
             steps = Scalar("lr", lr, ends="()").like(torch.zeros(count, dtype=torch.float64))
             own = torch.as_tensor(steps).numpy()
-    largest = network.ranks.values(Summary.CURVATURE, None if own is None else float(own.max()))
+    largest = network.ranks.values(Summary.SETTINGS, None if own is None else float(own.max()))
     if own is None and not any(largest):
         return lr
     if own is None or None in largest:

@@ -174,7 +174,8 @@ def load_weights_if_moved(folder: Path, model: Any, network: Network) -> int | N
 
 
 def unwrapped(optimizer: Any) -> Any:
-    """The optimizer inside the wrappers of Accelerate and Lightning."""
+    """The optimizer inside the wrappers of Accelerate, Lightning and Opacus."""
+    optimizer = getattr(optimizer, "original_optimizer", optimizer)
     while isinstance(inner := getattr(optimizer, "optimizer", None), torch.optim.Optimizer):
         if inner.param_groups is not optimizer.param_groups:
             break

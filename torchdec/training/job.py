@@ -2,8 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
-from pathlib import Path
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -16,7 +15,7 @@ from ..agents.batch_norm import judge_own_batches, layers_of
 from ..config import Config
 from ..config.kinds.graphs import build_topology
 from ..errors import DivergenceError, InputError
-from ..network import Network
+from ..network import Network, Summary
 from ..optim.tuning import check_network
 from ..runs.logs import Metrics
 from ..topology.naming import with_names
@@ -34,7 +33,7 @@ class Job:
     """Unless `watchful`, a step does not raise when this rank's own agents diverge.
 
     `rules` are those by which "auto" is read. A stored run keeps the ones that it began with.
-    `elastic` is for the `Network`, `folder` for the task, and `names` are those of the agents.
+    `elastic` is for the `Network`, and `names` are those of the agents.
     """
 
     def __init__(
@@ -43,9 +42,9 @@ class Job:
         watchful: bool = True,
         rules: int = RULES,
         elastic: Any = False,
-        solutions: dict[str, Any] | None = None,
-        folder: Path | None = None,
         names: Sequence[str] = (),
+        new_task: Callable[..., Task] | None = None,
+        **task_options: Any,
     ) -> None:
         self._watchful, self.rules = watchful, rules
         config = config.with_weights(None) if rules < 2 else config
@@ -60,11 +59,7 @@ class Job:
         method: Any = config.optimizer.target
         check_network(method.__name__, method.traits, topology)
         network.ranks.set_timeout(max(config.timeout, _LEAST_SET_UP_TIMEOUT))
-        if config.problem:
-            kind = ObjectiveTask if config.problem.is_code else ProblemTask
-            self.task: Task = kind(config, network, like)
-        else:
-            self.task = ModelTask(config, network, like, solutions, rules, folder)
+        self.task = (new_task or _new_task)(config, network, like, rules=rules, **task_options)
         if self.task.has_gradient and not method.traits.uses_gradient:
             raise InputError(
                 f"{config.optimizer.name} ignores gradients, so it would not see this loss. Use "
@@ -81,12 +76,15 @@ class Job:
         else:
             unlike = train.batch_norm is None and self.task.has_unlike_shards
             judge_own_batches(layers_of(self.task.module), warn=unlike)
-        self.steps = train.steps or math.ceil(
-            round((train.epochs or 0) * self.task.steps_per_epoch, 9)
-        )
+        self.steps = train.steps_for(self.task.steps_per_epoch)
         self.step = 0  # the steps done
+        self.lost_steps = 0  # that count towards `steps`, and cannot be taken again
         self._schedule = functools.partial(train.schedule.target, **train.schedule.options)
         self._ceiling: float | None = None
+
+    @property
+    def is_finished(self) -> bool:
+        return self.step + self.lost_steps >= self.steps
 
     def begin(self) -> None:
         """End the set-up."""
@@ -105,7 +103,7 @@ class Job:
 
     def advance(self) -> None:
         train, task = self.config.train, self.task
-        lr = self._scheduled(self.lr, self.step, self.steps)
+        lr = self._scheduled(self.lr, self.step + self.lost_steps, self.steps)
         compute = functools.partial(task.compute_gradients, self.step)
         for feature in self.features:
             feature.before_step()
@@ -135,6 +133,7 @@ class Job:
         zeros, entries = self.task.pooled(
             sum(int((parameter == 0).sum()) for parameter in penalized),
             sum(parameter.numel() for parameter in penalized),
+            kind=Summary.DISTANCES,
         )
         if not math.isfinite(apart):
             raise self._diverged("the parameters are no longer finite")
@@ -160,7 +159,7 @@ class Job:
             self._ceiling = _BLOW_UP * max(1.0, largest)
         if not largest < self._ceiling:
             agent = self.network.local[int(sizes.reshape(len(sizes), -1).amax(1).argmax())]
-            what = "iterate" if self.config.problem else "loss"
+            what = "iterate" if self.config.problem or self.config.privacy else "loss"
             size = "NaN" if math.isnan(largest) else f"{largest:.3g}"
             raise self._diverged(f"the {what} of agent {agent} is {size}")
 
@@ -176,6 +175,13 @@ class Job:
         return DivergenceError(
             f"The run diverged at step {self.step + 1}: {symptom}. Try {', or '.join(remedies)}."
         )
+
+
+def _new_task(config: Config, network: Network, like: Tensor, **options: Any) -> Task:
+    assert not config.privacy
+    if config.problem:
+        return (ObjectiveTask if config.problem.is_code else ProblemTask)(config, network, like)
+    return ModelTask(config, network, like, **options)
 
 
 def _add_subgradient(prox: Any, parameter: Tensor) -> None:

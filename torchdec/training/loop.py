@@ -69,10 +69,10 @@ def _take_steps(job: Job, recorder: Recorder, stop: StopRequest) -> None:
     progress, monitor = recorder.progress, Monitor(job, recorder.progress)
     started = time.perf_counter() - progress["seconds"]
     with recorder.observer.progress(job.step, job.steps):
-        while job.step < job.steps and not progress["converged"]:
+        while not job.is_finished and not progress["converged"]:
             job.advance()
             recorder.log(monitor.look())
-            last = job.step == job.steps or progress["converged"]
+            last = job.is_finished or progress["converged"]
             stopping = not last and stop.is_due(job.step)
             if last or stopping or job.step % job.config.train.checkpoint_every == 0:
                 progress["seconds"] = time.perf_counter() - started

@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 
+from ..network import Summary
 from ..runs.logs import Metrics
 from .job import Job
 from .tasks import Task
@@ -22,7 +23,7 @@ class Monitor:
     def look(self) -> Metrics | None:
         """The figures of the step just taken, if it is one to log."""
         job, progress = self._job, self._progress
-        is_scored = job.step == job.steps or job.step % self._eval_every == 0
+        is_scored = job.is_finished or job.step % self._eval_every == 0
         if not is_scored and job.step % self._log_every:
             return None
         metrics = job.measure()
@@ -47,7 +48,7 @@ class Monitor:
 def update_best(best: dict[str, Any] | None, task: Task, step: int, metrics: Metrics) -> Any:
     """The mean model that has done best on the validation rows, as plain values."""
     loss, present = metrics.get("validation_loss"), task.network.alive
-    if loss is None:
+    if loss is None or not task.chooses_best:
         return None
     # A loss over other agents' rows is no rival.
     if best and best["present"] == present and not loss < best["metrics"]["validation_loss"]:
@@ -79,7 +80,6 @@ class Tolerance:
             return error <= self._limit
         before, self._before = self._before, self._job.rows()
         squares = ((self._before - before).square().sum(), self._before.square().sum())
-        moved, size = (
-            math.sqrt(s / self._job.network.size) for s in self._job.task.pooled(*squares)
-        )
+        pooled = self._job.task.pooled(*squares, kind=Summary.DISTANCES)
+        moved, size = (math.sqrt(total / self._job.network.size) for total in pooled)
         return max(moved, metrics["consensus_error"] or 0) <= self._limit * size

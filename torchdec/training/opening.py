@@ -15,8 +15,9 @@ from .elastic.changing_members import ChangingMembers
 from .elastic.set_ups import until_it_runs
 from .elastic.site_memory import SiteMemory
 from .elastic.sites import Site
-from .identity import code_digests, default_folder, digest, fresh_part
+from .identity import code_digests, default_folder, digest, fresh_part, has_live_objects
 from .job import Job
+from .private.refusals import ledger_in, refuse_uncovered
 from .timing.features import timing_features
 
 Watched = dict[str, str]  # digests of what may change under a run with only a warning
@@ -30,8 +31,15 @@ class Opened(NamedTuple):
     overwrite: bool
 
 
-def new_job(config: Config, memory: SiteMemory | None = None, **options: Any) -> Job:
+def new_job(
+    config: Config, memory: SiteMemory | None = None, ledger: Path | None = None, **options: Any
+) -> Job:
     """The job of a config, with its features. `options` are those of `Job`."""
+    if config.privacy:
+        refuse_uncovered(config)
+        from .private.spending import PrivateTask, Spending  # they need an extra
+
+        options["new_task"] = functools.partial(PrivateTask, ledger=ledger)
     elastic: Any = bool(config.outages)
     if config.elastic:
         memory = memory or SiteMemory(config, None)
@@ -41,6 +49,7 @@ def new_job(config: Config, memory: SiteMemory | None = None, **options: Any) ->
     job = Job(config, elastic=elastic, **options)
     job.features += [ChangingMembers(job)] if elastic else []
     job.features += timing_features(job)
+    job.features += [Spending(job)] if config.privacy else []
     job.features += [Site(job, memory)] if memory and job.network.ranks.is_elastic else []
     return job
 
@@ -73,8 +82,11 @@ def _open(
         return begun.rules if begun else RULES
 
     def build(rules: int) -> Job:
-        return new_job(earlier if rules <= 2 else config, memory, rules=rules)
+        return new_job(earlier if rules <= 2 else config, memory, rules=rules, ledger=ledger)
 
+    ledger = None  # a run of live objects with no `out` never resumes, so its set-up needs none
+    if config.privacy and (config.out or not has_live_objects(config)):
+        ledger = ledger_in(_folder(name, config, code_digests(config)), config, overwrite)
     job = build(rules_for(code_digests(earlier)))
     watched = _watched(job)
     if (rules := rules_for(watched)) != job.rules and not (config.elastic or config.outages):

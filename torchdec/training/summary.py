@@ -61,9 +61,10 @@ def _sparsity(job: Job, model: nn.Module) -> float:
 
 def _slow_mixing(job: Job, lag: float, step: int) -> str | None:
     """A schedule that ends at 0 hides the lag, but not the accuracy that it has cost."""
-    if lag < _TELLING_LAG or job.network.membership or not is_reliable(job.network.topology):
+    topology: Any = job.network.topology
+    if lag < _TELLING_LAG or not is_reliable(topology) or job.network.membership:
         return None
-    rounds = mixing_polynomial(Analysis.of(job.network.topology), "auto").rounds
+    rounds = mixing_polynomial(Analysis.of(topology), "auto").rounds
     if rounds <= getattr(job.optimizer, "rounds", 1):
         return None
     return (

@@ -55,7 +55,8 @@ class Tuner:
         if lr is None and self._method.traits.adaptive:
             lr = _ADAPTIVE_LR
         if lr is None and not self._has_automatic_step():
-            lr = USUAL_LR
+            own = self._options["momentum"]
+            lr = self._task.usual_lr(USUAL_LR, own if isinstance(own, float) else _USUAL_MOMENTUM)
         if isinstance(lr, str) and lr != "auto":
             lr = lr_of(lr, self._lookup)
         given, momentum = lr if isinstance(lr, float) else None, self._options["momentum"]
@@ -143,8 +144,9 @@ class Tuner:
     def _curvatures(self, key: str, columns: Tensor | None) -> np.ndarray:
         if not self._task.knows_curvature:
             raise InputError(
-                f"{key} needs L, which is known only for problems and linear models. Give a "
-                f"number, such as {USUAL_LR if key.endswith('lr') else 0.9}."
+                f"{key} needs L, which is known only for problems and for linear models "
+                f"without privacy. Give a number, such as "
+                f"{USUAL_LR if key.endswith('lr') else 0.9}."
             )
         return self._task.curvatures(columns)
 

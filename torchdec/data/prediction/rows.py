@@ -64,7 +64,8 @@ def read_rows(source: Any, record: dict[str, Any], options: Tables | None) -> Ne
             f"{table.lines[gaps][0]}. The training mean stands in for it.",
             stacklevel=2,
         )
-    inputs = torch.from_numpy((np.where(np.isnan(x), fill, x) - mean) / scale)
+    limit = np.array([f.get("limit", record.get("limit", np.inf)) for f in features])
+    inputs = torch.from_numpy(((np.where(np.isnan(x), fill, x) - mean) / scale).clip(-limit, limit))
     shape = tuple(record.get("shape", x.shape[1:]))
     if target in places and options and (threshold := split_target(options.target, table)[1]):
         table = threshold.applied(table, places[target])

@@ -48,13 +48,8 @@ class Agreement:
 
     def classes(self, listed: set[str], request: Request) -> list[str] | None:
         """`listed` are the columns that the config or a file's format makes categorical."""
-        self._classify = request.classify
         with self.network.ranks.together(Cause.DATA):
-            self._declared = self._declared_values()
-            self._forced = {k for k, name in enumerate(self._names) if name in listed}
-            self._forced |= self._declared.keys() - {self._target}
-            for table in self._speakers if self.min_count > 1 else ():
-                self._check_alone(table)
+            self._check_each(listed, request, self._speakers if self.min_count > 1 else [])
             own = self._common_values(self._target, request.rules < 2) if request.classify else []
         named = self.everyone(Summary.COMMON_VALUES, own)
         if not request.classify:
@@ -100,6 +95,13 @@ class Agreement:
             self.tables[0].find("categories", column): list(map(schemas.spelled_label, values))
             for column, values in (self.options.categories or {}).items()
         }
+
+    def _check_each(self, listed: set[str], request: Request, tables: list[Table]) -> None:
+        self._classify, self._declared = request.classify, self._declared_values()
+        self._forced = {k for k, name in enumerate(self._names) if name in listed}
+        self._forced |= self._declared.keys() - {self._target}
+        for table in tables:
+            self._check_alone(table)
 
     def _check_alone(self, table: Table) -> None:
         """Before anything of its cells is said, a file must pass as if it were the only one."""
@@ -173,7 +175,7 @@ def rows_with_known_labels(table: Table, classes: list[str]) -> np.ndarray:
             f"In {table.path}, {(~known).sum():,} of {len(table):,} rows have labels that are too "
             f"rare to be named to the others: {rare}."
         )
-        remedy = "list the labels in data.categories, or lower data.min_count."
+        remedy = "list the labels in data.categories, or without privacy lower data.min_count."
         if 2 * known.sum() < len(known):
             raise InputError(f"{text} Check data.target, {remedy}")
         warnings.warn(f"{text} They are left out. To keep them, {remedy}", SiteWarning, 2)

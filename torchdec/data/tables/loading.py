@@ -1,7 +1,6 @@
 """Tables as training data: one file for all agents, or one that only its agent may open."""
 
 import dataclasses
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -9,27 +8,21 @@ import numpy as np
 import scipy.sparse as sp
 import torch
 
-from ..._checks import listing
 from ...errors import InputError
 from ...network import Cause, Network, Summary
-from ...topology.varying import union_of
 from ..loaded import Examples, Loaded, Request, checksum
 from ..options import Source, Tables, for_rules
-from ..own_files import own_paths, rounded_up
-from ..partitions import hold_out, partition, rows_by_owner
+from ..own_files import own_paths
 from . import earlier_columns, sparse, suspect_columns
-from . import schema as schemas
-from .categories import Agreement, Everyone, rows_with_known_labels
-from .earlier_columns import Record
+from .categories import Agreement, rows_with_known_labels
 from .formats.npz import label_table
+from .inputs import Encoder
+from .noisy_categories import NoisyAgreement
 from .reading import Files, complete_rows, read_tables, select, training_files
-from .schema import Schema
-from .table import Table, check_dense, check_width
-
-Parts = list[tuple[int, np.ndarray]]  # rows, each lot with the number of its file
+from .splitting import Parts, owner_names, split_rows
+from .table import Table, check_width
 
 _MIN_COUNT = 5
-_LEAST_CELLS = 3  # one or two could be read from their mean and variance
 
 
 def load_tables(options: Tables, network: Network, request: Request) -> Loaded:
@@ -84,7 +77,8 @@ def _load(files: Files, options: Tables, network: Network, request: Request) -> 
         name for name in tables[0].names[:-1] if any(name in t.nominal for t in tables[:count])
     ]
     listed |= {name for own in everyone(Summary.COLUMN_NAMES, nominal) for name in own}
-    agreement = Agreement(tables, count, options, min_count, network, everyone)
+    agreeing = NoisyAgreement if private and request.has_budget else Agreement
+    agreement = agreeing(tables, count, options, min_count, network, everyone)
     classes = agreement.classes(listed, request)
     classes = earlier["classes"] if earlier else classes
     with network.ranks.together(Cause.DATA):
@@ -96,30 +90,21 @@ def _load(files: Files, options: Tables, network: Network, request: Request) -> 
         if earlier and not files.matrices:
             schema = earlier_columns.earlier_schema(schema, tables, earlier)
         y = [schema.targets(table) for table in tables]
-        train, test = _split(y, count, owners, options, network, request)
+        train, test = split_rows(y, count, owners, options, network, request)
     pooled = everyone(Summary.SIZES, [[len(rows) for _, rows in side] for side in (train, test)])
     sizes, test_sizes = (np.concatenate(side) for side in zip(*pooled, strict=True))
     fitted = train if private else [(0, np.concatenate([rows for _, rows in train]))]
-    if files.matrices is None:
-        least = min(min_count, _LEAST_CELLS)
-        inputs, record = _dense(
-            tables, schema, fitted, sizes.sum(), least, options, network, everyone, earlier
-        )
-    else:
-        inputs, record = _sparse(files, fitted, min_count > 1, options, everyone, earlier)
+    encoder = Encoder(files, fitted, options, request, network, everyone, min_count)
+    inputs = encoder.sparse() if files.matrices else encoder.dense(schema, int(sizes.sum()))
 
     def examples(parts: Parts) -> Examples:
         targets = torch.from_numpy(np.concatenate([y[k][rows] for k, rows in parts]))
-        targets = targets if schema.classes else targets.to(request.dtype)
-        if files.matrices is not None:
-            return sparse.SparseExamples(inputs(parts), targets, request.dtype)
-        return Examples(inputs(parts).to(request.dtype), targets)
+        return inputs.examples(parts, targets if schema.classes else targets.to(request.dtype))
 
     notes = [note for table in [*tables[:2], *tables[2:][-1:]] for note in table.notes]
     if files.matrices is not None:
-        notes.append(
-            f"The data stays sparse{', and is scaled but not centred' * options.standardize}."
-        )
+        is_scaled = options.standardize and not request.has_budget
+        notes.append(f"The data stays sparse{', and is scaled but not centred' * is_scaled}.")
     tested = examples(test)
     has_owners = (private or owners is not None) and not options.test_file
     agents = network.local if private else range(network.size)
@@ -128,14 +113,14 @@ def _load(files: Files, options: Tables, network: Network, request: Request) -> 
         sizes,
         tested,
         len(tested) if options.test_file else int(test_sizes.sum()),
-        (len(record.get("features") or record["scale"]),),
+        inputs.shape,
         schema.classes,
-        {"target": schema.names[-1], "classes": schema.classes, **record},
+        {"target": schema.names[-1], "classes": schema.classes, **inputs.record},
         for_prediction={"written_as": written, "file_columns": columns},
         is_private=private,
         test_is_split=private and not options.test_file,
         test_owners=np.repeat(agents, test_sizes[agents]) if has_owners else None,
-        owner_names=None if owners is None else _owner_names(owners, options, network),
+        owner_names=None if owners is None else owner_names(owners, options, network),
         withheld_classes=agreement.withheld_classes(schema.classes or []),
         notes=[f"The target is {schema.names[-1]!r}.", *notes],
         is_sparse=files.matrices is not None,
@@ -186,82 +171,6 @@ def _keep_known_labels(files: Files, count: int, classes: list[str]) -> None:
         files.keep(k, rows)
 
 
-def _split(
-    y: list[np.ndarray],
-    count: int,
-    owners: np.ndarray | None,
-    options: Tables,
-    network: Network,
-    request: Request,
-) -> tuple[Parts, Parts]:
-    """Training and test rows: of the local agents' own files, or of all agents in a shared one."""
-    given = [(k, np.arange(len(y[k]))) for k in range(count, len(y))]
-    fraction, seed = 0 if given else options.test_fraction, request.seed
-    if options.files is None:
-        shards, held = _share_out(y[0], owners, fraction, options, network, seed)
-        return [(0, rows) for rows in shards], given or [(0, rows) for rows in held]
-    own = zip(map(request.split_key, network.local), y, strict=False)
-    splits = [hold_out(np.arange(len(targets)), fraction, seed, agent) for agent, targets in own]
-    train, test = zip(*splits, strict=True)
-    return list(enumerate(train)), given or list(enumerate(test))
-
-
-def _dense(
-    tables: list[Table],
-    schema: Schema,
-    fitted: Parts,
-    rows_in_all: int,
-    least_cells: int,
-    options: Tables,
-    network: Network,
-    everyone: Everyone,
-    earlier: Record | None,
-) -> tuple[Callable[[Parts], Any], dict[str, Any]]:
-    """What gives the model's inputs for some rows, and its record."""
-    features = schema.features()
-    with network.ranks.together(Cause.DATA):
-        check_dense(sum(map(len, tables)), len(features), options, "The encoded table")
-        x = [schema.inputs(table) for table in tables]
-    summaries = everyone(
-        Summary.SCALING, [schemas.moments(x[k][rows], least_cells) for k, rows in fitted]
-    )
-    fill, scale = schemas.pool_moments([one for own in summaries for one in own], rows_in_all)
-    mean, scale = (fill, scale) if options.standardize else (0 * fill, np.ones_like(scale))
-    if earlier:
-        fill, mean, scale = earlier_columns.earlier_scaling(earlier)
-    for feature, *values in zip(
-        features, fill.tolist(), mean.tolist(), scale.tolist(), strict=True
-    ):
-        feature.update(zip(("fill", "mean", "scale"), values, strict=True))
-
-    def inputs(parts: Parts) -> torch.Tensor:
-        taken = np.concatenate([x[k][rows] for k, rows in parts])
-        np.copyto(taken, fill, where=np.isnan(taken))
-        return torch.from_numpy(taken).sub_(torch.from_numpy(mean)).div_(torch.from_numpy(scale))
-
-    return inputs, {"features": features}
-
-
-def _sparse(
-    files: Files,
-    fitted: Parts,
-    rounded: bool,
-    options: Tables,
-    everyone: Everyone,
-    earlier: Record | None,
-) -> tuple[Callable[[Parts], Any], dict[str, Any]]:
-    x = files.matrices or []
-    scale = np.ones(x[0].shape[1])
-    if options.standardize:
-        own = sparse.largest_entries([x[k][rows] for k, rows in fitted])
-        own = rounded_up(own) if rounded else own
-        scale = np.max(everyone(Summary.SCALING, own.tolist()), 0)
-        scale[scale == 0] = 1
-    scale = np.array(earlier["scale"]) if earlier else scale
-    record = {"first_index": files.first, "scale": scale.tolist()}
-    return lambda parts: sparse.scaled([x[k][rows] for k, rows in parts], scale), record
-
-
 def _paths(options: Tables, network: Network) -> list[Path]:
     if options.test_files and (options.test_file or options.files is None):
         raise InputError(
@@ -277,44 +186,3 @@ def _paths(options: Tables, network: Network) -> list[Path]:
     if options.test_files:
         tests = own_paths(options.test_files, network, "test_files")
     return [*own_paths(options.files, network), *tests]
-
-
-def _share_out(
-    y: np.ndarray,
-    owners: np.ndarray | None,
-    fraction: float,
-    options: Tables,
-    network: Network,
-    seed: int,
-) -> tuple[list[np.ndarray], list[np.ndarray]]:
-    """Every agent's training rows of one table, and the test rows: by agent, if it has owners."""
-    if owners is None:
-        train, test = hold_out(np.arange(len(y)), fraction, seed)
-        shards = partition(
-            y[train], network.size, options.partition, alpha=options.alpha, seed=seed
-        )
-        return [train[shard.numpy()] for shard in shards], [test]
-    agent_of = {name: k for k, name in enumerate(_owner_names(owners, options, network))}
-    owned = rows_by_owner(np.array([agent_of[name] for name in owners.tolist()]), network.size)
-    splits = [hold_out(rows, fraction, seed, agent) for agent, rows in enumerate(owned)]
-    return [rows for rows, _ in splits], [rows for _, rows in splits]
-
-
-def _owner_names(owners: np.ndarray, options: Tables, network: Network) -> list[str]:
-    """Of each agent in turn."""
-    found = sorted(set(owners.tolist()), key=schemas.label_order)
-    nodes = [str(node) for node in union_of(network.topology).nodes]
-    if len(found) != network.size:
-        raise InputError(
-            f"The column {options.agent_column!r} names {len(found)} owners ({listing(found)}), "
-            f"but the graph has {network.size} agents. Use a graph with one agent per owner, or "
-            "list the column in data.drop."
-        )
-    named = [node for node in nodes if not node.isdecimal()]
-    if named and set(found) != set(nodes) and not all(map(str.isdecimal, found)):
-        raise InputError(
-            f"The owners {listing(sorted(set(found) - set(nodes)))} in the column "
-            f"{options.agent_column!r} are not nodes of the graph, which are {listing(nodes)}. "
-            "Spell them alike."
-        )
-    return nodes if set(found) == set(nodes) else found

@@ -56,13 +56,11 @@ def read_tables(paths: list[Path], options: Tables, network: Network, request: R
         files = [read_file(path, options) for path in paths]
     sparse = [file for file in files if isinstance(file, Sparse)]
     tables = [file for file in files if isinstance(file, Table)]
-    own = [
-        [*file.index_range(), len(file.labels), int(file.matrix.nnz), file.has_width]
-        for file in sparse
-    ]
-    gathered = [
-        [_Extent(*extent) for extent in each] for each in network.ranks.values(Summary.SIZES, own)
-    ]
+    with network.ranks.together(Cause.DATA):
+        own = [_extent(file, options, request) for file in sparse]
+    is_sent = options.files or not request.has_budget
+    told = network.ranks.values(Summary.SIZES, own) if is_sent else [own]
+    gathered = [[_Extent(*extent) for extent in each] for each in told]
     extents = [extent for each in gathered for extent in each]
     with network.ranks.together(Cause.DATA):
         if tables and (extents or options.sparse):
@@ -95,6 +93,19 @@ def read_tables(paths: list[Path], options: Tables, network: Network, request: R
             matrices = [file.window(first, width) for file in sparse]
             return Files([file.labels for file in sparse], 0, matrices, first)
     return Files(aligned([_with_owner(t, options) for t in tables], network), 0 if extents else -1)
+
+
+def _extent(file: Sparse, options: Tables, request: Request) -> _Extent:
+    (low, high), entries = file.index_range(), int(file.matrix.nnz)
+    if request.has_budget and options.files and not file.has_width:
+        if low < 1 or high > (options.features or 0):
+            raise InputError(
+                f"{file.path} has indices from {low} to {high}, which under privacy may not be "
+                "told. Number them from 1, and declare the highest in data.features."
+            )
+        low, high = 1, options.features or 0
+    entries *= not (request.has_budget and options.files)
+    return _Extent(low, high, len(file.labels), entries, file.has_width)
 
 
 def training_files(count: int, options: Tables) -> int:

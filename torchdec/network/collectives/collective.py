@@ -18,7 +18,7 @@ from ..._checks import listing
 from ...errors import CommunicationError, DivergenceError, InputError, TorchdecError, blamed
 from ...topology.varying import AnyTopology, fingerprint, union_of
 from ..multi_rank_agents import local
-from ..summaries import Cause, Summary
+from ..summaries import ALLOWED_UNDER_PRIVACY, Cause, Summary
 from ..transport import (
     DEFAULT_TIMEOUT,
     Exchange,
@@ -50,6 +50,7 @@ class Collective:
     def __init__(self, transport: Transport) -> None:
         self._transport = transport
         self._along: SpanningTree | None = None
+        self._allowed = frozenset(Summary)
         if transport.peers and transport.uses_nccl and "gloo" not in transport.backend:
             start_nccl(transport, None)
 
@@ -105,6 +106,15 @@ class Collective:
         """A block in which a rank of an elastic job, which has its own folder, waits for nobody."""
         return self._transport.alone() if self.is_elastic else contextlib.nullcontext()
 
+    def withhold_exact_summaries(self) -> None:
+        """From now on, sending a kind that a privacy guarantee does not cover is an error."""
+        self._allowed = ALLOWED_UNDER_PRIVACY
+
+    def _checked(self, kind: Summary, value: Any) -> Any:
+        if kind not in self._allowed:
+            raise TorchdecError(f"A private run was about to send {kind.title}, and has stopped.")
+        return kind.checked(value)
+
     def set_timeout(self, seconds: float) -> None:
         self._transport.timeout = seconds
 
@@ -142,7 +152,7 @@ class Collective:
 
     def values(self, kind: Summary, value: Any) -> list[Any]:
         """Every rank's JSON value, in rank order."""
-        data = json.dumps(kind.checked(value)).encode()
+        data = json.dumps(self._checked(kind, value)).encode()
         everyone = self._recalled(lambda: self._values(data))
         recorded, everyone[self._place] = everyone[self._place], json.loads(data)
         is_changed = self._transport.replays and json.dumps(recorded).encode() != data
@@ -152,7 +162,7 @@ class Collective:
 
     def as_at_set_up(self, kind: Summary, value: Any) -> list[Any]:
         """`values`, but a rank that returns gets what it said then in place of its own."""
-        return self._recalled(lambda: self._values(json.dumps(kind.checked(value)).encode()))
+        return self._recalled(lambda: self._values(json.dumps(self._checked(kind, value)).encode()))
 
     def _values(self, data: bytes) -> list[Any]:
         if not self._transport.peers:
@@ -250,7 +260,7 @@ class Collective:
         self, kind: Summary, tensors: list[torch.Tensor], source: int | None = None
     ) -> None:
         """Overwrite `tensors`, of any layout and dtypes, with the first rank's or `source`'s."""
-        transport, tensors = self._transport, kind.checked(tensors)
+        transport, tensors = self._transport, self._checked(kind, tensors)
         others = [rank for rank in transport.present if rank != source]
         tree = (
             self._tree if source is None else SpanningTree.star([source, *others], transport.rank)
@@ -263,7 +273,7 @@ class Collective:
 
     def gather_bytes(self, kind: Summary, data: bytes) -> list[bytes]:
         """Every rank's bytes on rank 0, and none on the others. They go there directly."""
-        kind.checked(None)
+        self._checked(kind, None)
         if self._transport.rank:
             self._send_bytes([0], data)
             return []
@@ -288,7 +298,7 @@ class Collective:
 
     def sum_(self, kind: Summary, total: torch.Tensor) -> torch.Tensor:
         """Sum a contiguous tensor over the ranks, in place, with the same bits on all of them."""
-        if not (kind.checked(total).numel() and self._transport.peers):
+        if not (self._checked(kind, total).numel() and self._transport.peers):
             return total
         return self._filled(total, lambda: self._add_up(total.view(-1)))
 

@@ -83,7 +83,7 @@ class Site(Feature):
         proposals, requests = zip(
             *self._job.network.ranks.values(Summary.MACHINE, own), strict=True
         )
-        if self._job.step < self._job.steps:
+        if not self._job.is_finished:
             asked = {request for own in requests for request in own}
             self._memory.decide(list(proposals), asked, self._group.set_up)
         return {}

@@ -38,6 +38,7 @@ class Scorer:
     loss: Loss  # as it is trained, with any class weights
     test_loss: Loss
     examples: Callable[[Examples, Tensor], tuple[Tensor, Tensor]]  # as the model takes them
+    keeps_scores: bool  # if so, the figures are those of this process's rows, and are not sent
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -56,7 +57,7 @@ class Scorer:
         if "test_accuracy" in metrics:
             if self._has_two_classes:
                 positive = data.test.targets()[: test.margins.shape[1]] == 1
-                metrics["test_auc"] = pooled_auc(test.margins[0], positive, self.network)
+                metrics["test_auc"] = pooled_auc(test.margins[0], positive, self._sum)
             metrics["worst_agent_accuracy"] = self._worst_accuracy(agents, mean)
         return metrics
 
@@ -74,7 +75,7 @@ class Scorer:
         own = torch.stack([torch.ones_like(test.losses[0]), test.losses[0], test.right[0]], 1)
         owners = torch.from_numpy(self.data.test_owners[: len(own)])
         sums = own.new_zeros(self.network.size, 3).index_add_(0, owners, own)
-        sums, sites = self.network.ranks.sum_(Summary.SCORES, sums), []
+        sums, sites = self._sum(Summary.SCORES, sums), []
         for name, (rows, loss, right) in zip(self._names, sums.tolist(), strict=True):
             site = {
                 "name": name,
@@ -83,7 +84,7 @@ class Scorer:
             }
             if self.data.classes:
                 site["test_accuracy"] = right / rows if rows else None
-            sites.append(site)
+            sites += [site] * (bool(rows) or not self.keeps_scores)
         return sites
 
     @property
@@ -94,11 +95,14 @@ class Scorer:
     def _has_two_classes(self) -> bool:
         return len(self.data.classes or ()) == 2 and not self.data.sequences
 
+    def _sum(self, kind: Summary, own: Tensor) -> Tensor:
+        return own if self.keeps_scores else self.network.ranks.sum_(kind, own)
+
     def _means(self, part: str, own: _PerRow) -> Metrics:
         sums = torch.stack(
             [own.losses.new_tensor(own.losses.numel()), own.losses.sum(), own.right.sum()]
         )
-        rows, loss, right = self.network.ranks.sum_(Summary.SCORES, sums).tolist()
+        rows, loss, right = self._sum(Summary.SCORES, sums).tolist()
         if not rows:
             return {}
         accuracy: Metrics = {f"{part}_accuracy": right / rows} if self.data.classes else {}
@@ -106,26 +110,28 @@ class Scorer:
 
     def _worst_accuracy(self, agents: Agents, spare: nn.Module) -> float:
         network, test = self.network, self.data.test
-        if not self.data.test_is_split:
+        if self.keeps_scores or not self.data.test_is_split:
             scored = self._per_row(agents.eval(), len(network.local), test, self.test_loss)
             agents.train()
             own = min(counted(network, scored.right.sum(1))[0].tolist(), default=math.inf)
-            return min(network.ranks.values(Summary.SCORES, own)) / len(test)
+            everyone = [own] if self.keeps_scores else network.ranks.values(Summary.SCORES, own)
+            return min(everyone) / len(test)
         # Test rows may not leave their agent, so the models go to the rows.
-        everyone = {
+        models = {
             name: network.ranks.rows(Summary.MODELS, rows)
             for name, rows in tensors_of(agents.module).items()
         }
         sums = torch.tensor([0.0] * network.size + [len(test)], dtype=torch.float64)
         for agent in network.alive:
             for name, tensor in tensors_of(spare).items():
-                tensor.copy_(everyone[name][agent])
+                tensor.copy_(models[name][agent])
             sums[agent] = self._score(spare, test, self.test_loss).right.sum()
         network.ranks.sum_(Summary.SCORES, sums)
         return float(sums[network.alive].min() / sums[-1])
 
     def _score_test_rows(self, model: nn.Module) -> _PerRow:
-        if self.data.test_is_split or self.network.ranks.leads:  # a shared test set counts once
+        counts_once = not (self.data.test_is_split or self.keeps_scores)
+        if self.network.ranks.leads or not counts_once:
             return self._score(model, self.data.test, self.test_loss)
         return _PerRow(*torch.zeros(3, 1, 0, dtype=torch.float64))
 

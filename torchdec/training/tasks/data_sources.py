@@ -19,6 +19,8 @@ def load_data(config: Config, network: Network, request: Request) -> Loaded:
     choice = config.data
     assert choice is not None
     data = _own(choice, network, request) if choice.is_code else _named(choice, network, request)
+    if request.has_budget:  # a checksum would confirm a guess of a row
+        data.shared = [[rows, "0"] for rows, _ in data.shared]
     copies = [
         "; ".join(f"{rows:,} rows with checksum {checksum}" for rows, checksum in copy)
         for copy in network.ranks.values(Summary.CHECKSUMS, data.shared)

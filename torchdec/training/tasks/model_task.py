@@ -17,7 +17,7 @@ from ...agents.tensors import copy_module
 from ...config import Config
 from ...config.kinds.losses import Loss, build_loss
 from ...config.kinds.models import build_model, check_fit
-from ...data.loaded import Examples, Request
+from ...data.loaded import Examples, Loaded, Request
 from ...errors import InputError
 from ...network import Cause, Network
 from ...network.network import counted
@@ -69,7 +69,8 @@ class ModelTask(Task):
             earlier_record(config, network, folder),
             config.site,
         )
-        self._data = data = load_data(config, network, request)
+        self._data = data = self._load(config, request)
+        self.has_own_files = data.is_private
         self._is_fixed = data.train.is_stored and data.augment is None
         if data.is_sparse and config.model.is_code and config.train.batch_size == "full":
             raise InputError(
@@ -78,12 +79,14 @@ class ModelTask(Task):
             )
         if data.sequences:
             self._loss = self._loss.per_token(len(data.classes or ()))
-        elif data.classes:
+        elif data.classes and not self.keeps_scores:
             warn_of_untrained_classes(data, network)
         test_loss = self._loss
         if weights := config.loss.shared.class_weights:
             self._loss = self._loss.weighted(class_weights(weights, data, network))
-        self._scorer = Scorer(network, data, self._loss, test_loss, self._examples)
+        self._scorer = Scorer(
+            network, data, self._loss, test_loss, self._examples, self.keeps_scores
+        )
         with network.ranks.together(Cause.MODEL):
             outputs = self._count_outputs()
             self._seed(-1)
@@ -112,10 +115,11 @@ class ModelTask(Task):
         self.steps_per_epoch = float(data.sizes.mean() / (self.batches.size or data.sizes.mean()))
         self.module: Agents = Agents(model, network)
         self.parameters = list(self.module.parameters())
+        self.trained = [parameter for parameter in self.parameters if parameter.requires_grad]
         self._first_model = first
         self._last: list[Tensor] = []  # the newest losses and their weights, shared with a twin
         self.knows_curvature = type(model) is nn.Linear and not data.sequences
-        self.knows_curvature &= self._loss.curvature > 0
+        self.knows_curvature &= self._loss.curvature > 0 and not self.keeps_scores
         keys = config.data_keys
         # Standardizing makes long rows of rare categories, which a step per column undoes.
         self.has_raw_columns = data.is_sparse or not keys.get("standardize")
@@ -125,6 +129,8 @@ class ModelTask(Task):
         flat = all(parameter.ndim <= 2 for parameter in self.parameters)
         self.penalized = [p for p in self.parameters if p.ndim > 2 or biases or flat]
         self.record, self.notes, self.sample = data.record, data.notes, data.sample
+        if data.validation is not None and not self.chooses_best:
+            self.notes.append("The validation rows are scored, but model.pt is the last model.")
         if config.optimizer.shared.decay_biases is False:
             self.without_decay = [p for p in self.parameters if p.ndim <= 2]
         self.for_prediction = data.for_prediction | {
@@ -145,6 +151,9 @@ class ModelTask(Task):
             "classes": f"{len(data.classes)} ({listing(data.classes)})" if data.classes else "none",
             "rows per agent": f"{data.sizes.min()} to {data.sizes.max()}",
         }
+
+    def _load(self, config: Config, request: Request) -> Loaded:
+        return load_data(config, self.network, request)
 
     def _plan_linear(
         self, config: Config, rules: int, solutions: dict[str, Any] | None

@@ -37,6 +37,7 @@ class Task:
     knows_curvature = True
     has_exact_gradient = True  # and not that of a batch
     has_unlike_shards = False  # as far as the config tells
+    keeps_scores = False  # if so, each process scores its own rows alone, and tells no other
 
     def compute_gradients(self, step: int) -> Tensor:
         """Set every `.grad`, and return values per agent that blow up if the run diverges."""
@@ -73,8 +74,17 @@ class Task:
         """Weigh the shards by those present, and return the factor on the first weights."""
         return 1.0
 
+    def usual_lr(self, largest: float, momentum: float) -> float:
+        """The step where no curvature is known."""
+        return largest
+
     def strong_convexity(self) -> float | None:
         return None
+
+    @property
+    def chooses_best(self) -> bool:
+        """Whether validation rows may decide which step's model is kept."""
+        return not self.keeps_scores
 
     @property
     def has_penalty(self) -> bool:
@@ -87,7 +97,7 @@ class Task:
     def consensus(self) -> nn.Module:
         return consensus_model(self.module, self.network, keep_zeros=self.has_penalty)
 
-    def pooled(self, *values: Any) -> list[float]:
+    def pooled(self, *values: Any, kind: Summary = Summary.SCORES) -> list[float]:
         """The sum over all ranks of each of the values."""
         own = torch.tensor([float(value) for value in values], dtype=torch.float64)
-        return self.network.ranks.sum_(Summary.SCORES, own).tolist()
+        return self.network.ranks.sum_(kind, own).tolist()

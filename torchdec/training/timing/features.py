@@ -21,4 +21,5 @@ def timing_features(job: Job) -> list[Feature]:
             )
         can_shrink = job.task.batches and job.task.batches.size
         features.append((SmallerBatches if can_shrink else HeldGradients)(job, clock))
-    return features + ([clock] if clock else []) + ([TimeAccount(job)] if has_peers else [])
+    tells_times = has_peers and not config.privacy  # they would tell the size of each batch
+    return features + ([clock] if clock else []) + ([TimeAccount(job)] if tells_times else [])

@@ -1,0 +1,72 @@
+"""Categories and classes under a privacy budget: those declared, and those found with noise."""
+
+import dataclasses
+import warnings
+
+import numpy as np
+
+from ..._checks import listing
+from ...errors import InputError, SiteWarning
+from ...network import Cause, Summary
+from ..loaded import Request
+from . import schema as schemas
+from .categories import Agreement
+from .schema import OTHER, Schema
+from .threshold import split_target
+
+
+@dataclasses.dataclass
+class NoisyAgreement(Agreement):
+    """Whether a column holds numbers or text is public, as its name is."""
+
+    def classes(self, listed: set[str], request: Request) -> list[str] | None:
+        assert request.common_words is not None
+        own = self.tables[: self.training_files]
+        with self.network.ranks.together(Cause.DATA):
+            self._check_each(listed, request, own)
+            numbers, words = np.array(schemas.count_cells(own))
+        kinds = self.everyone(Summary.SIZES, [[0] * len(words), (words > numbers).tolist()])
+        with self.network.ranks.together(Cause.DATA):
+            columns = self._text_features(kinds, self.tables) + [self._target] * request.classify
+        self._values = {column: set(self._declared.get(column, ())) for column in columns}
+        if request.classify and split_target(self.options.target, own[0])[1]:
+            self._values[self._target] = {"0", "1"}
+        unknown = [column for column in columns if not self._values[column]]
+        if unknown and not request.earlier:
+            shards = [np.stack([table.labels(k) for k in unknown], 1) for table in own]
+            found = request.common_words(shards, [self._names[k] for k in unknown])
+            self._values |= dict(zip(unknown, found, strict=True))
+        if request.classify and not request.earlier and len(self._values[self._target]) < 2:
+            name = self._names[self._target]
+            raise InputError(
+                f"Fewer than two labels of {name!r} are common enough to be found under privacy. "
+                f"Declare them all, as in data.categories={{{name}: [a, b]}}."
+            )
+        self._warns = not request.earlier
+        classes = sorted(self._values.pop(self._target, ()), key=schemas.label_order)
+        return classes if request.classify else None
+
+    def schema(self, classes: list[str] | None) -> Schema:
+        known = {
+            k: sorted(own - {OTHER}, key=schemas.label_order) for k, own in self._values.items()
+        }
+        schema = Schema(self._names, known | ({} if classes is None else {self._target: classes}))
+        for column in known:
+            found = (schema.unknown_values(table, column) for table in self.tables)
+            if self._warns and (rare := sorted(set().union(*found) - {OTHER})):
+                warnings.warn(
+                    f"In column {self._names[column]!r}, these values are too rare to be found "
+                    f'under privacy, and count as "{OTHER}": {listing(rare)}. To keep them apart, '
+                    "list all of the column's values in data.categories.",
+                    SiteWarning,
+                    stacklevel=2,
+                )
+            schema.with_other.add(column)
+            schema.categories[column].append(OTHER)
+        return schema
+
+    def withheld_classes(self, classes: list[str]) -> list[int]:
+        return list(range(len(classes)))
+
+    def spellings(self, classes: list[str]) -> dict[str, str]:
+        return {}

@@ -1,0 +1,58 @@
+"""How large the own and the pairwise noise must be, on a graph and against some colluders.
+
+After Allouah and others, "The Privacy Power of Correlated Noise in Decentralized Learning". The
+noises that colluders do not know have the covariance `Σ = diag(own²) + pair² L`, where L is the
+Laplacian of the links among the others. They hide a row of agent i as well as independent noise of
+`1 / √(Σ⁻¹)_ii` would.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..errors import InputError
+
+_MOST_WORK = 2e10
+_RATIOS = np.concatenate([[0], np.geomspace(0.05, 500, 200)])  # of pair noise to own noise
+_SLACK = 1.1  # own noise over its limit, which only endless pair noise would reach
+
+
+def require_affordable(agents: int, colluders: int) -> None:
+    if colluders > agents - 2:
+        raise InputError(
+            f"With {colluders} colluders among {agents} agents, no two are left to share a secret. "
+            "Lower colluders, or use own noise."
+        )
+    if math.comb(agents, colluders) * max(agents, 40) ** 3 > _MOST_WORK:
+        raise InputError(
+            f"There are too many ways to choose {colluders} colluders among {agents} agents to "
+            "check each. Lower colluders, or use own noise."
+        )
+
+
+def noise_levels(needed: np.ndarray, links: np.ndarray, colluders: int) -> tuple[np.ndarray, float]:
+    """Each agent's own noise, and that of a link. Alone, agent i would need `needed[i]`.
+
+    `links` is `[links, 2]`. It takes the least pair noise that brings the own near its limit.
+    """
+    if not len(links) or colluders > len(needed) - 2:
+        return needed, 0.0
+    unit = float(needed.mean())
+    exposure = np.max(list(_exposures(needed / unit, links, colluders)), 0)
+    chosen = int(np.argmax(exposure <= _SLACK**2 * exposure[-1]))
+    share = math.sqrt(exposure[chosen]) * (1 + 1e-6)  # for the rounding of the eigenvalues
+    return share * needed, share * unit * float(_RATIOS[chosen])
+
+
+def _exposures(scales: np.ndarray, links: np.ndarray, colluders: int) -> Iterator[np.ndarray]:
+    """For each set of colluders, the largest `(Σ⁻¹)_ii scales_i²` at each ratio."""
+    adjacent = np.zeros((len(scales),) * 2)
+    adjacent[links[:, 0], links[:, 1]] = adjacent[links[:, 1], links[:, 0]] = 1
+    for known in itertools.combinations(range(len(scales)), colluders):
+        honest = np.delete(np.arange(len(scales)), known)
+        among = adjacent[np.ix_(honest, honest)]
+        laplacian = (np.diag(among.sum(1)) - among) / np.outer(scales[honest], scales[honest])
+        values, vectors = np.linalg.eigh(laplacian)
+        yield (vectors**2 @ (1 / (1 + np.outer(values.clip(0), _RATIOS**2)))).max(0)

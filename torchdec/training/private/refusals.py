@@ -1,0 +1,75 @@
+"""What the proof of privacy does not cover, or what would keep pairwise noise from cancelling."""
+
+import os
+import shutil
+from pathlib import Path
+from typing import Any
+
+from ...config import Config
+from ...errors import InputError
+from ...optim import AllReduce
+from ...runs.folder import begun_in
+
+LEDGER = "privacy"  # in a run's folder
+
+
+def refuse_uncovered(config: Config) -> None:
+    train, loss = config.train, config.loss
+    uncovered = [
+        (config.problem, "A problem has no rows to hide. Use data and a model"),
+        (
+            config.data and config.data.name == "text",
+            "The bytes of data: text are not separate rows. Use a table with data.text",
+        ),
+        (train.pace, "train.pace would shrink batches or use a gradient twice. Unset it"),
+        (train.patience, "train.patience would stop by the validation rows' exact loss. Unset it"),
+        (train.objective_gap, "train.objective_gap sends exact gradients. Unset it"),
+        (train.batch_norm == "mixed", "train.batch_norm=mixed sends exact statistics. Unset it"),
+        (
+            loss and loss.shared.class_weights == "balanced",
+            "loss.class_weights=balanced sends exact counts. Give a weight for each label",
+        ),
+    ]
+    for reason in (reason for applies, reason in uncovered if applies):
+        raise InputError(f"{reason}, or leave out privacy.")
+    if config.privacy and config.privacy.noise == "pairwise":
+        _refuse_uncancelled(config)
+
+
+def _refuse_uncancelled(config: Config) -> None:
+    method: Any = config.optimizer.target
+    is_local = config.optimizer.shared.local_optimizer and not issubclass(method, AllReduce)
+    nonlinear = [
+        (method.traits.adaptive, f"{config.optimizer.name} scales each agent's gradient"),
+        (is_local, "optimizer.local_optimizer scales each agent's gradient"),
+        (config.train.clip_grad_norm, "train.clip_grad_norm scales each agent's gradient"),
+    ]
+    for reason in (reason for applies, reason in nonlinear if applies):
+        raise InputError(
+            f"{reason} by itself, so pairwise noise would not cancel. Use privacy.noise=own, or "
+            "nids without it."
+        )
+
+
+def ledger_in(folder: Path, config: Config, overwrite: bool) -> Path:
+    """A ledger is never erased, unless it is that of a simulation."""
+    assert config.privacy is not None
+    ledger = folder / LEDGER
+    is_restart = os.environ.get("TORCHELASTIC_RESTART_COUNT", "") not in ("", "0")
+    if overwrite and not is_restart and begun_in(folder) and ledger.exists():
+        if config.privacy.simulation_key is None or not _is_simulated(ledger):
+            raise InputError(
+                f"{folder} holds a private run, and --overwrite would spend its budget again. Set "
+                "another out, and count both runs' epsilon."
+            )
+        shutil.rmtree(ledger, ignore_errors=True)
+    elif not overwrite and begun_in(folder) and not any(ledger.glob("ledger-*.json")):
+        raise InputError(
+            f"{folder} holds a run but no ledger in {LEDGER}/, so what it has spent is not known. "
+            "Bring the ledger back, or set another out."
+        )
+    return ledger
+
+
+def _is_simulated(ledger: Path) -> bool:
+    return all('"simulation_key": null' not in p.read_text() for p in ledger.glob("ledger-*.json"))
