@@ -89,14 +89,14 @@ def tuned(run: Callable[[float, int], Scores], start: float) -> tuple[float, lis
 
 SIDES = {
     "Opacus on the pooled data": (pooled, 0.5),
-    "pairwise noise": (functools.partial(ours, "pairwise"), 0.5),
+    "pairwise noise": (functools.partial(ours, "pairwise"), 1.0),
     "own noise": (functools.partial(ours, "own"), 0.2),
 }
 parser = argparse.ArgumentParser()
 parser.add_argument("overrides", nargs="*")
 parser.add_argument("--epsilons", type=float, nargs="+", default=[0.25, 1, 4])
 parser.add_argument("--sides", nargs="+", choices=SIDES, default=list(SIDES))
-parser.add_argument("--seeds", type=int, default=2)
+parser.add_argument("--seeds", type=int, default=3)
 parser.add_argument("--figure")
 arguments = parser.parse_args()
 warnings.simplefilter("ignore")

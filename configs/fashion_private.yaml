@@ -3,7 +3,7 @@
 topology: {name: hypercube, agents: 16}
 data: {name: FashionMNIST, root: ../data, partition: sorted, validation_fraction: 0.1}
 model: {name: mlp, hidden: [64]}
-optimizer: {name: nids, lr: 0.2, momentum: 0.9, rounds: 2}
+optimizer: {name: nids, lr: 1.0, momentum: 0.9, rounds: 8}
 train: {steps: 300, batch_size: 169, schedule: cosine, eval_every: 300}
 privacy: {epsilon: 1, delta: 1.0e-5, noise: pairwise}
 compare:
@@ -11,5 +11,5 @@ compare:
   seeds: 2
   plot: best
   methods:
-    - {label: pairwise noise, lr: [0.1, 0.2, 0.5]}
-    - {label: own noise, lr: [0.05, 0.1, 0.2], privacy: {noise: own}}
+    - {label: pairwise noise, lr: [0.5, 1.0, 2.0]}
+    - {label: own noise, lr: [0.1, 0.2, 0.5], privacy: {noise: own}}

@@ -130,13 +130,57 @@ def test_summaries_that_training_does_not_need_are_sent_only_if_asked_for():
     assert summary(f"{MARK}-1/run")["objective_gap"] > 0
 
 
+def rows_of_the_page():
+    """Each summary's last column, which is that of privacy."""
+    page = (ROOT / "docs/what-leaves-a-site.md").read_text()
+    return dict(re.findall(r"^\| \*\*(.+?)\*\* \|.*\| (.+?) \|$", page, re.M))
+
+
 def test_the_page_has_a_row_for_each_kind_and_no_other():
+    from torchdec.network.summaries import ALLOWED_UNDER_PRIVACY, Summary
+
+    rows = rows_of_the_page()
+    assert sorted(rows) == sorted(kind.title for kind in Summary)
+    sent = {title for title, private in rows.items() if not private.startswith("Not sent")}
+    assert sent == {kind.title for kind in ALLOWED_UNDER_PRIVACY}
+
+
+PRIVATE = ["privacy.epsilon=5", "data.drop=name", "data.categories={grade: [ill, well]}"]
+
+
+def test_a_private_run_names_no_rare_value():
+    statuses, _, sent = run(with_rare_values, *OWN, *PRIVATE, "elastic=true")
+    assert statuses == (0, 0, 0) and b"epsilon" in sent
+
+
+def summaries_sent(*words):
     from torchdec.network.summaries import Summary
 
-    page = (ROOT / "docs/what-leaves-a-site.md").read_text()
-    assert sorted(re.findall(r"^\| \*\*(.+?)\*\* \|", page, re.M)) == sorted(
-        kind.title for kind in Summary
-    )
+    sent, checked = {}, Summary.checked
+
+    def keeping(kind, value):
+        sent.setdefault(kind.title, []).append(repr(value))
+        return checked(kind, value)
+
+    Summary.checked = keeping
+    assert site(*words)[0] == 0
+    return sent
+
+
+def test_other_rows_change_only_what_a_private_run_pays_for():
+    found = []
+    for seed in range(2):
+        for k in range(3):
+            Path(f"{MARK}-{k}").mkdir(exist_ok=True)
+            table = hospitals.table(k, 60, seed).assign(name="x", grade=["ill", "well"] * 30)
+            table.to_csv(f"{MARK}-{k}/{k}.csv", index=False)
+        words = [*OWN, *PRIVATE, "data.target=grade", "optimizer.lr=0.01", f"out={seed}"]
+        words += ["privacy.noise=pairwise", "privacy.simulation_key=0"]
+        found.append(on_ranks(3, summaries_sent, *words)[1])
+    rows = rows_of_the_page()
+    for title in found[0].keys() - {"Signals", "Addresses and presence", "Why a site stopped"}:
+        assert not rows[title].startswith("Not sent")
+        assert rows[title].startswith("Public") == (found[0][title] == found[1][title]), title
 
 
 def test_a_kind_of_numbers_cannot_carry_text():

@@ -16,7 +16,7 @@ from ..errors import InputError
 
 _MOST_WORK = 2e10
 _RATIOS = np.concatenate([[0], np.geomspace(0.05, 500, 200)])  # of pair noise to own noise
-_SLACK = 1.1  # own noise over its limit, which only endless pair noise would reach
+_SLACK = 1.03  # own noise over its limit, which only endless pair noise would reach
 
 
 def require_affordable(agents: int, colluders: int) -> None:

@@ -21,7 +21,8 @@ from ..scoring.scorer import outputs_of
 from ..tasks import ModelTask
 from .scaling import NoisyScaling
 
-_NOISE_IN_THE_WEIGHTS = 3.0  # the length of the noise that the usual step lets a run add up
+_NOISE_IN_A_WEIGHT = 0.2  # the deviation that the usual step lets a run's noise add up to
+_SHORTER_GRADIENTS = 5  # than unclipped ones, at a clip of 1, which allows a longer step
 
 
 class PrivateTask(ModelTask):
@@ -72,8 +73,8 @@ class PrivateTask(ModelTask):
     def usual_lr(self, largest: float, momentum: float) -> float:
         """Noise moves the weights by the root of the steps, whatever the gradient does."""
         noise = self._clip * np.linalg.norm(self.mechanism.noise.own) / self._data.sizes.sum()
-        draws = self.budget.planned_steps * sum(p[0].numel() for p in self.trained)
-        return min(largest, (1 - momentum) * _NOISE_IN_THE_WEIGHTS / (noise * math.sqrt(draws)))
+        drift = noise * math.sqrt(self.budget.planned_steps) / (1 - momentum)
+        return min(largest * max(_SHORTER_GRADIENTS / self._clip, 1), _NOISE_IN_A_WEIGHT / drift)
 
     def weigh_among(self, present: np.ndarray) -> float:
         self._factor = super().weigh_among(present)
