@@ -28,7 +28,7 @@ from torchvision.datasets import FashionMNIST
 import torchdec as td
 
 ROOT = Path(__file__).parents[1]
-LADDER = [0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 2.0, 5.0]
+LADDER = [0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 2.0, 5.0, 10.0, 20.0]
 STEPS, RATE, DELTA = 300, 0.05, 1e-5
 Scores = tuple[float, float]  # accuracy on the validation rows, and on the test rows
 

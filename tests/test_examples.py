@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 from images import write_fashion_mnist, write_image_folder, write_texts
 from processes import ROOT, on_ranks, summary
+from tiny_models import write_model, write_sites
 from torchvision.datasets import FashionMNIST
 
 CONFIGS = sorted((ROOT / "configs").rglob("*.yaml"))
@@ -19,6 +20,13 @@ def each(paths):
 
 
 def with_small_data(config):
+    if config.stem == "image_adapter":
+        write_model("resnet"), *map(write_image_folder, "0123")
+        return ["model.id=base", "data.files={agent}"]
+    if config.stem.endswith("adapter"):
+        write_model("gpt2"), write_sites()
+        own = "data.file=0.csv" if config.stem == "text_adapter" else "data.files={agent}.csv"
+        return ["model.id=base", "data.max_tokens=12", own]
     if "FashionMNIST" in config.read_text():
         write_fashion_mnist()
         return ["data.root=data", "data.download=false"]

@@ -31,7 +31,8 @@ class Run:
 
     Attributes:
         summary: As in summary.json.
-        model: The mean of the agents' models, as a plain module in evaluation mode.
+        model: The mean of the agents' models, as a plain module in evaluation mode. Any personal
+            layers are those of this process's first agent.
         metrics: A dict per logged step, as in metrics.csv.
         folder: The run's folder.
     """
@@ -57,7 +58,8 @@ def train(
         folder, job = loop.train(layers, overwrite, observer())
         with job.network.ranks.on_its_own():
             model = job.task.consensus().eval()
-        model.load_state_dict(torch.load(folder / "model.pt", weights_only=True))
+        weights = torch.load(folder / "model.pt", weights_only=True)
+        model.load_state_dict(weights, strict=not job.task.has_personal_layers)
     metrics = [{"step": step} | figures for step, figures in read_metrics(folder / "metrics.csv")]
     return Run(json.loads((folder / "summary.json").read_text()), model, metrics, folder)
 
@@ -78,8 +80,9 @@ def predict(
     Args:
         run: The result of `train`, or a run's folder.
         file: The path of a table, an image or a folder of images. Or the rows themselves: a data
-            frame, whose columns are matched by name, an array or a tensor.
-        overrides: For a file that is unclear, such as "data.header=true".
+            frame, whose columns are matched by name, an array, a tensor or a list of texts.
+        overrides: For a file that is unclear, such as "data.header=true". With personal layers,
+            "site=NAME" says whose model to use.
         model: The trained model, if the run's was a live object and `run` is its folder.
     """
     with _leaving_no_trace():

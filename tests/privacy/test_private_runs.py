@@ -123,6 +123,21 @@ def test_what_the_proof_does_not_cover_is_refused(cli, words, message):
     assert status == 2 and message in " ".join(output.split())
 
 
+class KeepsItsFirstRow(torch.nn.Linear):
+    def __init__(self, in_features, out_features):
+        super().__init__(in_features, out_features)
+        self.register_buffer("first", torch.full((in_features,), -9.0))
+
+    def forward(self, x):
+        self.first.copy_(self.first.where(self.first != -9, x[0]))
+        return super().forward(x)
+
+
+def test_no_row_meets_the_model_outside_a_private_step():
+    config = {"data": "iris", "model": KeepsItsFirstRow, "train": {"steps": 2}}
+    assert not td.train(config, "privacy.epsilon=2").model.first.any()
+
+
 def site_that_may_die():
     """The noise that it drew in each step, by the number of agents present."""
     from torchdec.privacy.noise import PairwiseNoise

@@ -76,6 +76,7 @@ def test_a_row_that_gives_nan_does_not_show():
     [
         (nn.BatchNorm1d(4), "BatchNorm1d, which mixes the rows.*GroupNorm"),
         (nn.InstanceNorm1d(4, track_running_stats=True), "running_mean.*changed in a forward pass"),
+        (nn.Embedding(3, 3, max_norm=9.0), "Leave out max_norm"),
         (Calling(None, lambda _, x: x - x.mean(0)), "depends on the other rows"),
     ],
 )
@@ -116,6 +117,13 @@ def test_a_restarted_script_goes_on_with_what_is_left():
     Path("ledger/ledger-0.json").write_text("{")
     with pytest.raises(td.InputError, match="what was spent is not known"):
         private(nn.Linear(6, 1), ledger="ledger")
+
+
+def test_two_users_of_one_ledger_cannot_both_spend():
+    first, second = (private(nn.Linear(6, 1), ledger="ledger")[1] for _ in range(2))
+    first.backward(losses)
+    with pytest.raises(td.InputError, match="Another job has spent"):
+        second.backward(losses)
 
 
 def with_opacus(model, optimizer, x):

@@ -13,6 +13,8 @@ for name in (
     "sklearn.linear_model",
     "pandas",
     "torchdec.training.private.spending",
+    "torchdec.pretrained.base",
+    "transformers.models.bert.modeling_bert",
     "pytest",
 ):
     importlib.import_module(name)

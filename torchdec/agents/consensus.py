@@ -15,10 +15,10 @@ from ..errors import InputError
 from ..network import Network, Summary
 from ..network.multi_rank_agents import inner_module, is_sharded
 from ..network.network import among_present, counted
-from ..network.placement import is_stacked
+from ..network.placement import is_personal, is_stacked
 from . import batch_norm
 from .stacked import Agents, with_plain_layers
-from .tensors import copy_module, tensors_of
+from .tensors import copy_module, personal_names, tensors_of
 
 
 @torch.no_grad()
@@ -35,7 +35,8 @@ def consensus_model(model: nn.Module, network: Network, *, keep_zeros: bool = Fa
     """A new, plain module that holds the mean of all agents' parameters and buffers.
 
     Every rank must call it, and each gets the same result. Training goes on unaffected. BatchNorm
-    gets the variance of the pooled data.
+    gets the variance of the pooled data. Personal parameters are not sent: the result has those
+    of this process's first agent.
 
     Args:
         model: `Agents`, or the plain module of a process that hosts one agent. An
@@ -63,16 +64,19 @@ def _mean_model(model: nn.Module, network: Network, keep_zeros: bool) -> nn.Modu
         return tensor if own else tensor.expand(len(network.local), *tensor.shape)
 
     means: dict[int, Any] = {}
+    personal = {id(tensors_of(model)[name]) for name in personal_names(model)}
     for tensor in tensors_of(model).values():
-        rows = rows_of(tensor)
-        mean = mean_of(rows, network)
+        rows, is_own = rows_of(tensor), id(tensor) in personal
+        mean = rows[0].detach().clone() if is_own else mean_of(rows, network)
         is_parameter = isinstance(tensor, nn.Parameter)
-        if keep_zeros and is_parameter:
+        if keep_zeros and is_parameter and not is_own:
             mean.masked_fill_(mean_of((rows == 0).float(), network) > 0, 0)
         means[id(tensor)] = nn.Parameter(mean, tensor.requires_grad) if is_parameter else mean
     for layer in batch_norm.layers_of(model):
         if getattr(layer, "running_mean", None) is None:
             batch_norm.judge_own_batches([layer] * (network.size > 1))
+            continue
+        if id(layer.running_mean) in personal:
             continue
         # The pooled variance is the mean of the variances, plus the variance of the means.
         apart = rows_of(layer.running_mean) - means[id(layer.running_mean)]
@@ -99,7 +103,7 @@ def consensus_error(model: nn.Module | Tensor | Iterable[Tensor], network: Netwo
     """
     listed = model.parameters() if isinstance(model, nn.Module) else model
     parameters: list[Any] = [listed] if isinstance(listed, Tensor) else list(listed)
-    parameters = [p.full_tensor() if is_sharded(p) else p for p in parameters]
+    parameters = [p.full_tensor() if is_sharded(p) else p for p in parameters if not is_personal(p)]
     count = len(network.local)
     rows = (p if is_stacked(p) else p.expand(count, *p.shape) for p in parameters)
     x = torch.cat([own.reshape(count, -1) for own in rows], 1)

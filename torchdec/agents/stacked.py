@@ -14,7 +14,7 @@ from ..network.placement import StackedParameter, copy_rows, is_shared, mark_sta
 from . import attributes, batch_norm, layerwise, looped, vectorized
 from .inputs_and_outputs import map_tensors
 from .randomness import AgentDropout, Draws
-from .tensors import copy_module, slots_of, tensors_of
+from .tensors import copy_module, personal_names, slots_of, tensors_of
 
 # vmap has no rule for these, or is slower than a loop on the CPU.
 _LOOPED = (
@@ -43,6 +43,7 @@ class Agents(nn.Module):
     out; other arguments reach all agents as they are. `backward()` on the sum of the agents' losses
     gives each its own gradient. Each agent draws its own random numbers, wherever it is placed.
     Large frozen parameters are stored once, until they are unfrozen or loaded with unlike rows.
+    `agents[i]` is a copy of this process's agent i, as a plain module.
 
     Args:
         model: Any module. It is copied, and left as it is.
@@ -68,8 +69,9 @@ class Agents(nn.Module):
         facts = {f"the model's {name}": f"{list(t.shape)} {t.dtype}" for name, t in tensors.items()}
         network.ranks.require_same(facts | {"sync_init": sync_init})
         network.ranks.start_on(tensors.values())
+        own = personal_names(uncompiled(model))
         if sync_init:
-            network.ranks.broadcast_(Summary.MODELS, list(tensors.values()))
+            network.ranks.broadcast_(Summary.MODELS, [tensors[k] for k in tensors if k not in own])
         slots = [slot for slot in slots_of(self.module) if slot.tensor is not None]
         stacked = {id(slot.tensor): self._stack(slot.tensor, slot.is_buffer) for slot in slots}
         for slot in slots:

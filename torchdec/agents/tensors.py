@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from .._torch import inside_a_transform, pytree, refresh_flat_weights, tensor_tables
+from ..network.placement import is_personal
 
 
 class Slot(NamedTuple):
@@ -70,6 +71,15 @@ def rows_of(tensor: Tensor) -> Any:
 
 def tensors_of(module: nn.Module) -> dict[str, Tensor]:
     return {**dict(module.named_parameters()), **dict(module.named_buffers())}
+
+
+def personal_names(module: nn.Module) -> set[str]:
+    """Of the personal parameters, and of the buffers of layers that have no others."""
+    marked = {id(parameter) for parameter in module.parameters() if is_personal(parameter)}
+    for layer in module.modules() if marked else ():
+        if (own := list(layer.parameters(False))) and all(map(is_personal, own)):
+            marked |= set(map(id, layer.buffers(False)))
+    return {name for name, tensor in tensors_of(module).items() if id(tensor) in marked}
 
 
 def copy_module(module: nn.Module, replacements: dict[int, Any] | None = None) -> nn.Module:

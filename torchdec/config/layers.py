@@ -13,7 +13,7 @@ from ..sites import read_sites
 from . import live, ready
 from .checking import check, within
 from .files import parse_override, read_config
-from .keys import REQUIRED, checked
+from .keys import REQUIRED, absolute, checked
 from .schema import RECORDS, SECTIONS, Config
 from .sections import FILE_KEYS, Section
 
@@ -34,6 +34,11 @@ FOR_PROBLEMS: Raw = {
     "optimizer": {"name": "pg_extra_push"},
     "train": {"steps": 1500, "batch_size": "full", "schedule": {"name": "constant"}},
 }
+FOR_PRETRAINED: Raw = BUILT_IN | {
+    "optimizer": {"name": "adam", "rounds": "auto"},
+    "prox": None,
+    "train": {"steps": 300, "batch_size": 16, "schedule": {"name": "cosine"}, "warmup_steps": 15},
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,6 +55,9 @@ class Layers:
         file = _normalized("", self.file or {})
         raw = FOR_PROBLEMS if any(layer.get("problem") for layer in (file, *later)) else BUILT_IN
         raw = raw | {"optimizer": FOR_PROBLEMS["optimizer"]} if self.compares else raw
+        models = [own["model"] for own in (file, *later) if isinstance(own.get("model"), dict)]
+        names = [squash(str(own["name"])) for own in models if "name" in own]
+        raw = FOR_PRETRAINED if names[-1:] == ["pretrained"] else raw
         if self.file is not None:  # a file that names no penalty gets none
             raw = _overlay("", raw if "prox" in file else raw | {"prox": None}, file, inherit=False)
         for layer in later:
@@ -134,6 +142,11 @@ def _normalized(place: str, raw: Any) -> Any:
         if SECTIONS[place].optional and (raw is False or str(raw).lower() == "none"):
             return None
         return {"name": raw} if isinstance(raw, str) or live.is_live(raw) else raw
+    if place == "model" and squash(str(raw.get("name", "pretrained"))) == "pretrained":
+        is_folder = isinstance(raw.get("id"), str | os.PathLike) and absolute(raw["id"]).is_dir()
+        raw = raw | {"id": str(absolute(raw["id"]))} if is_folder else raw
+    if place == "data" and squash(str(raw.get("name"))) == "imagefolder" and raw.get("files"):
+        raw = {key: value for key, value in raw.items() if key != "name"}
     if hasattr(raw, "tolist") and not place.endswith(".name"):  # an array or a tensor
         return raw.tolist()
     if isinstance(raw, os.PathLike):

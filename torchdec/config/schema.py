@@ -14,6 +14,7 @@ from .. import optim, prox
 from ..data import datasets, images, options
 from ..errors import InputError
 from ..optim.tuning import METHODS
+from ..pretrained.options import Pretrained
 from ..problems import PROBLEMS
 from .keys import Key, keys_of
 from .kinds import graphs, losses, models, schedules
@@ -45,6 +46,7 @@ class OptimizerKeys:
 @dataclass(frozen=True, kw_only=True)
 class ModelKeys:
     start_from: Path | None = None  # a model.pt, or the folder of a run
+    personal: Annotated[list[str | int], options.Several] | None = None  # layers that stay home
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -114,6 +116,7 @@ Figure = Literal[
     "test_loss",
     "test_accuracy",
     "test_auc",
+    "test_perplexity",
     "worst_agent_accuracy",
     "consensus_error",
 ]
@@ -190,6 +193,23 @@ class Config:
                 "train.patience counts evaluations on validation rows. Set "
                 "data.validation_fraction too, to 0.2 for example."
             )
+        if self.model and self.model.shared.personal:
+            self._check_personal()
+
+    def _check_personal(self) -> None:
+        faults = [
+            (self.train.patience, "train.patience stops at one best model for all sites"),
+            (
+                self.train.batch_norm == "mixed",
+                "train.batch_norm=mixed sends every layer's statistics",
+            ),
+            (
+                self.privacy and self.privacy.noise == "pairwise",
+                "privacy.noise=pairwise would not cancel in layers that are never mixed",
+            ),
+        ]
+        for reason in (reason for applies, reason in faults if applies):
+            raise InputError(f"{reason}. Unset it, or model.personal.")
 
     @property
     def data_keys(self) -> dict[str, Any]:
@@ -286,7 +306,7 @@ SECTIONS = {
         own_keys=_data_keys,
     ),
     "model": Section(
-        models.KINDS,
+        models.KINDS | {"pretrained": Pretrained},
         models.torchvision_kinds,
         shared=ModelKeys,
         supplied=models.SUPPLIED,

@@ -13,9 +13,9 @@ from typing import Any
 from .._checks import listing
 from ..errors import InputError
 from ..files import disk
+from .image_files import FOLDER_SIZE
 from .options import Images
 
-FOLDER_SIZE = 64
 _DOWNLOAD_SILENCE = 30.0
 _SPLITS = ("train(ing)?", "test(ing)?", "val(id(ation)?)?|dev|eval(uation)?")
 _HELD_OUT_AS_VAL = ("Imagenette", "ImageNet", "Places365")
@@ -24,14 +24,16 @@ _NEED_SPLIT = {"EMNIST": "byclass, bymerge, balanced, letters, digits, mnist"}
 _WITHOUT_CLASSES = ("SBU", "CelebA", "CocoCaptions", "CocoDetection", "VOCDetection", "WIDERFace")
 
 
-def open_sets(name: str, options: Images, exact_splits: bool = False) -> list[Any]:
-    """The training set, and the test set if there is one."""
+def open_sets(
+    name: str, options: Images, exact_splits: bool = False, transform: Any = None
+) -> list[Any]:
+    """The training set, and the test set if there is one. `transform` replaces the usual one."""
     from torchvision import datasets, transforms
 
     size = options.size or (FOLDER_SIZE if name == "ImageFolder" else None)
     steps = [transforms.Resize(size), transforms.CenterCrop(size)] if size else []
     steps += [lambda image: image.convert("RGB")] * (name in _PARTLY_GREY)
-    transform = transforms.Compose([*steps, transforms.PILToTensor()])
+    transform = transform or transforms.Compose([*steps, transforms.PILToTensor()])
     kind, root = getattr(datasets, name), options.root
     if name == "ImageFolder":
         return _open_folders(kind, root, transform, exact_splits)

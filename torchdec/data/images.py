@@ -12,11 +12,11 @@ from .._random import uniform_rows
 from ..errors import InputError
 from ..network import Cause, Network, Summary
 from .datasets import class_names, share_out, split_of, summary_of
+from .image_files import MAX_CACHED_BYTES
 from .image_sets import open_sets
 from .loaded import Examples, LazyExamples, Loaded, Request
 from .options import Images
 
-_MAX_CACHED_BYTES = 2**31  # larger sets are decoded batch by batch
 _NOT_MIRRORED = ("MNIST", "EMNIST", "KMNIST", "QMNIST", "SVHN", "USPS", "SEMEION", "GTSRB")
 
 
@@ -27,6 +27,9 @@ def names() -> list[str]:
 
 
 def load_images(name: str, options: Images, network: Network, request: Request) -> Loaded:
+    if request.base:
+        with network.ranks.together(Cause.DATA):
+            return _for_pretrained(name, options, network, request)
     with network.ranks.together(Cause.DATA):
         sets = open_sets(name, options, request.rules < 2)
         labels = [_labels_of(dataset, name) for dataset in sets]
@@ -58,6 +61,27 @@ def load_images(name: str, options: Images, network: Network, request: Request) 
         loaded.augment = functools.partial(
             shift_and_flip, agents=network.local, seed=request.seed, flip=name not in _NOT_MIRRORED
         )
+    return loaded
+
+
+def _for_pretrained(name: str, options: Images, network: Network, request: Request) -> Loaded:
+    assert request.base is not None
+    if options.size or options.augment:
+        raise InputError("A pretrained model prepares images itself. Unset data.size and augment.")
+    sets = open_sets(name, options, transform=request.base.pixels)
+    labels = [_labels_of(dataset, name) for dataset in sets]
+    train_rows, test_rows = split_of(labels, options, request.seed)
+    own, sizes = share_out(labels[0], train_rows, options, network, request.seed)
+    classes = class_names(sets[0], max(int(y.max()) for y in labels) + 1)
+    classes_or_none, shared = classes if request.classify else None, [summary_of(labels)]
+    labels = [y if request.classify else y.to(request.dtype) for y in labels]
+    train, test = (
+        LazyExamples(sets[0], own, labels[0]),
+        LazyExamples(sets[-1], test_rows, labels[-1]),
+    )
+    shape, record = tuple(sets[0][0][0].shape), {"classes": classes_or_none, "images": True}
+    loaded = Loaded(train, sizes, test, len(test), shape, classes_or_none, record, shared=shared)
+    loaded.prepare = lambda x: x.to(request.dtype)
     return loaded
 
 
@@ -97,7 +121,7 @@ def _held(dataset: Any, rows: np.ndarray, labels: Tensor) -> Examples:
         for layout in [raw[:, None]] if raw.ndim == 3 else [raw.permute(0, 3, 1, 2), raw]:
             if layout[0].shape == first.shape and torch.equal(layout[0], first):
                 return Examples(layout[rows].contiguous(), labels[rows])
-    if not 0 < first.numel() * len(rows) <= _MAX_CACHED_BYTES:
+    if not 0 < first.numel() * len(rows) <= MAX_CACHED_BYTES:
         return lazy
     return Examples(*lazy.take(torch.arange(len(rows))))
 

@@ -4,7 +4,7 @@ import random
 import zlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import torch
@@ -118,7 +118,7 @@ class Loaded:
     test_is_split: bool = False  # whether each process holds only its own agents' test rows
     test_owners: np.ndarray | None = None  # the agent of each row of `test`, if they have any
     validation: Examples | None = None  # held out of this process's training rows
-    validation_rows: int = 0  # in all
+    validation_sizes: np.ndarray = field(default_factory=lambda: np.zeros(0, int))  # as `sizes`
     owner_names: list[str] | None = None  # of the agents, if the data and not the graph has them
     withheld_classes: list[int] = field(default_factory=list)  # too rare here to be spoken of
     prepare: Callable[[Tensor], Tensor] = lambda x: x  # from stored inputs to the model's
@@ -128,6 +128,21 @@ class Loaded:
     notes: list[str] = field(default_factory=list)
     is_sparse: bool = False  # whether inputs come as sparse COO tensors
     shared: list[Any] = field(default_factory=list)  # rows and checksum of what all ranks hold
+
+    @property
+    def validation_rows(self) -> int:
+        return int(self.validation_sizes.sum())
+
+
+class Preprocessing(Protocol):
+    """That of a pretrained model."""
+
+    def most_tokens(self, wanted: int | None) -> int: ...
+
+    def tokens(self, texts: list[str], most: int) -> Tensor:
+        """`[texts, most]`, with −1 after the end of each."""
+
+    def pixels(self, image: Any) -> Tensor: ...
 
 
 @dataclass(frozen=True)
@@ -141,6 +156,7 @@ class Request:
     rules: int = RULES  # those that a stored run began with
     earlier: dict[str, Any] | None = None  # the record of a model that goes on learning
     site: str | None = None  # this rank's name, if its number may change
+    base: Preprocessing | None = None
     # Under a privacy budget: the texts that many rows have, of each agent's `[rows, columns]`.
     common_words: Callable[[list[np.ndarray], list[str]], list[set[str]]] | None = None
 

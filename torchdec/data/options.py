@@ -43,7 +43,7 @@ class Images(Source):
 
 @dataclass(frozen=True, kw_only=True)
 class Tables(Source):
-    """CSV, TSV, Parquet, Excel, ARFF, LEAF, LIBSVM or .npz files."""
+    """CSV, TSV, JSON Lines, Parquet, Excel, ARFF, LEAF, LIBSVM or .npz files, or image folders."""
 
     file: Path | None = None  # one table for all agents
     files: Path | None = None  # one per agent: {agent} is its number, {node} its name
@@ -52,6 +52,9 @@ class Tables(Source):
     min_count: Annotated[int, Field(ge=1)] | None = None  # rows from which a value is named; 5
     categories: dict[str, Annotated[list[Any], Several]] | None = None  # by column, known to all
     target: Column | None = None  # the column to predict; by default the last
+    text: Column | None = None  # the column that a pretrained model reads
+    max_tokens: Annotated[int, Field(ge=2)] | None = None  # of a text; 128
+    size: Annotated[int, Field(ge=1, le=4096)] | None = None  # of the images in folders; 64
     agent_column: Column | None = None  # says which agent owns each row
     drop: Annotated[list[Column], Several] = field(default_factory=list)  # columns to leave out
     categorical: Annotated[list[Column], Several] = field(default_factory=list)  # to one-hot encode

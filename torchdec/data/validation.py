@@ -34,5 +34,5 @@ def with_validation(data: Loaded, fraction: float, local: range, request: Reques
         train=train,
         validation=validation,
         sizes=data.sizes - held,
-        validation_rows=int(held.sum()),
+        validation_sizes=held,
     )

@@ -55,9 +55,9 @@ def compare(layers: Layers, overwrite: bool, observer: Observer) -> Comparison:
                 for number, (trial, source) in enumerate(zip(trials, sources, strict=True), 1):
                     key = ranks.first(Summary.CHECKSUMS, _run_digest(trial.configs[seed], source))
                     name = f"finished/{key}.json"
-                    kept = next(
-                        filter(None, ranks.values(Summary.CURVES, _recall(folder, name))), None
-                    )
+                    kept = _recall(folder, name)
+                    if not is_alone():
+                        kept = next(filter(None, ranks.values(Summary.CURVES, kept)), None)
                     curve = Curve(**kept) if kept else run(trial.configs[seed], rules, solutions)
                     _keep(folder, name, curve)
                     trial.curves.append(curve)

@@ -30,6 +30,11 @@ def decentralized(optimizers: Iterable[Any]) -> list[DecentralizedOptimizer]:
             f"With {listing(others)} the ranks would never communicate. Use an optimizer of "
             "td.optim, such as td.optim.Adam(model.parameters(), network)."
         )
+    if any(group.get("personal") for optimizer in own for group in optimizer.param_groups):
+        raise InputError(
+            "This trainer saves and scores one model for all ranks, so it would send a personal "
+            "group. Use a loop of your own, or model.personal with torchdec train."
+        )
     return own
 
 

@@ -1,11 +1,11 @@
-"""Which rank hosts which agents, and which parameters have a row per agent."""
+"""Which rank hosts which agents, and which parameters have a row per agent or are never sent."""
 
 import numpy as np
 import torch
 
 from ..errors import InputError
 
-_STACKED = "_torchdec_stacked"
+_STACKED, _PERSONAL = "_torchdec_stacked", "_torchdec_personal"
 
 
 class Placement:
@@ -41,6 +41,12 @@ class StackedParameter(torch.nn.Parameter):
         mark_stacked(parameter)
         return parameter
 
+    def __deepcopy__(self, memo: dict[int, object]) -> torch.Tensor:
+        copy = super().__deepcopy__(memo)
+        if is_personal(self):
+            mark_personal(copy)
+        return copy
+
 
 def mark_stacked(parameter: torch.Tensor) -> None:
     setattr(parameter, _STACKED, True)
@@ -48,6 +54,14 @@ def mark_stacked(parameter: torch.Tensor) -> None:
 
 def is_stacked(parameter: torch.Tensor) -> bool:
     return getattr(parameter, _STACKED, False)
+
+
+def mark_personal(parameter: torch.Tensor) -> None:
+    setattr(parameter, _PERSONAL, True)
+
+
+def is_personal(parameter: torch.Tensor) -> bool:
+    return getattr(parameter, _PERSONAL, False)
 
 
 def is_shared(rows: torch.Tensor) -> bool:

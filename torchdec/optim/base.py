@@ -12,6 +12,7 @@ from ..errors import InputError
 from ..network import Cause, Network, Summary
 from ..network.exchange import Compression
 from ..network.multi_rank_agents import warn_of_all_reduce
+from ..network.placement import mark_personal
 from ..topology.varying import union_of
 from . import signatures
 from .checks import (
@@ -27,6 +28,7 @@ from .checks import (
 )
 from .direction import LocalOptimizer, MomentumDirection, OptimizerDirection, direction_defaults
 from .mixing import Neighbours
+from .personal import PersonalSteps, shared_groups
 from .state import PresentAgents, Progress, Rows, follow_lr, follow_momentum
 from .supervisor import Supervisor, supervisor_of
 from .torch_protocol import TorchProtocol
@@ -44,7 +46,8 @@ class DecentralizedOptimizer(TorchProtocol, Generic[Scratch]):
 
     Args:
         params: Parameters or groups of them: plain ones if this process hosts one agent, else
-            those of `Agents` or `network.parameter`.
+            those of `Agents` or `network.parameter`. Each agent trains a group with
+            `"personal": True` by itself, and never sends it.
         network: The agents and their links.
         lr: The step α. `NIDS` also takes a tensor with a step per local agent.
         momentum, nesterov, weight_decay: As in `torch.optim.SGD`.
@@ -63,6 +66,7 @@ class DecentralizedOptimizer(TorchProtocol, Generic[Scratch]):
     scratch: Scratch
     _settings: tuple[str, ...] = ()  # the attributes from `settings_for`
     _rows: Rows | None = None
+    _personal: PersonalSteps | None = None
 
     def __init_subclass__(cls, abstract: bool = False, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -174,15 +178,21 @@ class DecentralizedOptimizer(TorchProtocol, Generic[Scratch]):
             with torch.enable_grad():
                 loss = closure()
         supervisor_of(self.network).run(self, self._progress, self._advance)
+        if len(shared_groups(self.param_groups)) < len(self.param_groups):
+            self._personal = self._personal or PersonalSteps(
+                self.network, self.traits, self._local_optimizer
+            )
+            self._personal.take(self)
         return loss
 
     @torch.compiler.disable
     def _advance(self, supervisor: Supervisor, anew: bool = False) -> None:
         self.network.router.begin_step(self._progress.steps + 1, self._progress.traffic)
         with torch.set_grad_enabled(False):
-            if anew or not (self._rows and self._rows.is_current(self.param_groups, self.state)):
+            groups = shared_groups(self.param_groups)
+            if anew or not (self._rows and self._rows.is_current(groups, self.state)):
                 self._rows = None  # frees the old buffers first
-                self._rows = self._lay_out()
+                self._rows = self._lay_out(groups)
             if torch.is_autocast_enabled(self._rows.device_type):
                 with torch.autocast(self._rows.device_type, enabled=False):
                     self._take_step(self._rows, supervisor)
@@ -196,7 +206,7 @@ class DecentralizedOptimizer(TorchProtocol, Generic[Scratch]):
         follow_momentum(rows)
         if check := progress.traffic.settings_check:
             own = [getattr(self, name) for name in self._settings]
-            check.hold(progress.steps + 1, *drifting(self.param_groups, own))
+            check.hold(progress.steps + 1, *drifting(shared_groups(self.param_groups), own))
         set_aside = follow_lr(rows, self.state, self.scaled_with_lr) if self.scaled_with_lr else ()
         gradient = self._direction(getattr(self, "grad_scale", None))
         gradient = supervisor.before_update(self, rows, gradient)
@@ -212,12 +222,12 @@ class DecentralizedOptimizer(TorchProtocol, Generic[Scratch]):
             check.check()
         self._wire.send_ahead()
 
-    def _lay_out(self) -> Rows:
+    def _lay_out(self, groups: list[dict[str, Any]]) -> Rows:
         """Make the matrices and links for the parameters as they are now."""
         self.network.router.settle()
-        if self._agreed != model_facts(self.param_groups):
+        if self._agreed != model_facts(groups):
             self._agree([])
-        rows = Rows(self.param_groups, self.state, len(self.network.local))
+        rows = Rows(groups, self.state, len(self.network.local))
         if not hasattr(self, "_wire"):
             warn_of_all_reduce(rows.parameters, self.network.ranks.members)
         self._wire = Neighbours(self.network, rows, self._progress, self._compression)
@@ -242,12 +252,17 @@ class DecentralizedOptimizer(TorchProtocol, Generic[Scratch]):
             raise
         for parameter in param_group["params"]:
             self.state.setdefault(parameter, {})  # else torch's tools take a step to fill it
+            if param_group.get("personal"):
+                mark_personal(parameter)
         if self._agreed is not None:
             self._agree([param_group])
 
     def _agree(self, new_groups: list[dict[str, Any]]) -> None:
-        self._agreed = model_facts(self.param_groups)
-        facts = self._agreed | setting_facts(self.param_groups) | self.shared_options()
+        groups, new_groups = shared_groups(self.param_groups), shared_groups(new_groups)
+        if not groups:
+            raise InputError("Every group is personal, so nothing is learned together. Share one.")
+        self._agreed = model_facts(groups)
+        facts = self._agreed | setting_facts(groups) | self.shared_options()
         facts |= {"local_steps": self._progress.local_steps, "compression": repr(self._compression)}
         start_alike(new_groups, facts, self._sync_init, self.network)
         if self.traits.prox == "common":

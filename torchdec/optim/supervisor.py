@@ -10,6 +10,7 @@ from ..errors import CommunicationError, InputError
 from ..network import Network, Summary
 from ..network.elastic.membership import Membership
 from ..network.exchange import column_of
+from .personal import shared_groups
 from .state import RUNNING, PresentAgents, Progress, Rows, is_trained
 from .tuning import Analysis, Traits, refuse
 
@@ -72,7 +73,9 @@ class _Elastic(Supervisor):
 
     def before_gradient(self, optimizer: Any, rows: Rows) -> None:
         if self._repairs:
-            _share_model(rows, optimizer.param_groups, self._network, self._membership)
+            _share_model(
+                rows, shared_groups(optimizer.param_groups), self._network, self._membership
+            )
 
     def before_update(self, optimizer: Any, rows: Rows, gradient: Tensor) -> Tensor:
         membership = self._membership

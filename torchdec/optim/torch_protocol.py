@@ -8,6 +8,7 @@ import torch
 
 from .._torch import is_watched
 from ..network import Network
+from ..network.placement import mark_personal
 from .state import Progress, saving
 from .supervisor import supervisor_of
 
@@ -42,7 +43,7 @@ class TorchProtocol(torch.optim.Optimizer):
             after(self)
 
     def __getstate__(self) -> dict[str, Any]:
-        transient = (*self._rebuilt, "step")  # schedulers patch `step`
+        transient = (*self._rebuilt, "_personal", "step")  # schedulers patch `step`
         return {key: value for key, value in vars(self).items() if key not in transient}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -50,3 +51,6 @@ class TorchProtocol(torch.optim.Optimizer):
             parts = [state.pop(key) for key in ("_local_steps", "_steps", "_traffic", "_per_agent")]
             state["_progress"] = Progress(*parts)
         super().__setstate__(state)
+        for group in self.param_groups:  # a copy of a plain parameter has lost its mark
+            for parameter in group["params"] if group.get("personal") else ():
+                mark_personal(parameter)

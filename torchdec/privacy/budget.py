@@ -80,6 +80,11 @@ class Budget:
         left = self.delta - account.delta_spent - delta
         history = (*account.history, use)
         has_room = left > self.delta / 2 and quick_epsilon_of(history, left) < self.epsilon
+        if not (has_room or account.uses):
+            raise InputError(
+                f"An epsilon of {self.epsilon:g} with a delta of {self.delta:g} is too small to "
+                "pay for the data's statistics. Raise either."
+            )
         if account.steps_spent or not has_room:
             raise InputError(
                 f"The data's settings differ from those that the budget in {self.ledger.folder} "

@@ -43,11 +43,7 @@ class Ledger:
         self.accounts = self._read()
 
     def keep_in(self, folder: Path) -> None:
-        """Once `folder` is locked against other jobs, check that none has spent in the meantime."""
         self.folder = folder
-        for stored, own in zip(self._read(), self.accounts, strict=True):
-            if stored.steps_spent > own.steps_spent:
-                raise InputError(f"Another job has just used {folder}. Run the command again.")
         self.write()
 
     def _read(self) -> list[Account]:
@@ -60,16 +56,24 @@ class Ledger:
         """Steps that are booked ahead count as spent if the process dies."""
         if self.folder is None:
             return
-        for account in self.accounts:
-            account.revision += 1
-        accounts = [vars(account.after(steps_ahead)) for account in self.accounts]
-        content = {"format": FORMAT, "terms": self._terms}
-        content["accounts"] = dict(zip(self._names, accounts, strict=True))
         with disk.writing(self.folder):
             if not self.folder.exists():
                 self.folder.mkdir(parents=True, exist_ok=True)
                 disk.sync_folder(self.folder.parent)
-        disk.write_text(self.folder / f"ledger-{self._names[0]}.json", json.dumps(content))
+            lock = disk.lock_for(self.folder / ".lock")
+        with lock:
+            pairs = zip(self._read(), self.accounts, strict=True)
+            if any(stored.revision > own.revision for stored, own in pairs):
+                raise InputError(
+                    f"Another job has spent from the ledger in {self.folder} since this one read "
+                    "it. Run one at a time, or give each a ledger and a share of epsilon."
+                )
+            for account in self.accounts:
+                account.revision += 1
+            accounts = [vars(account.after(steps_ahead)) for account in self.accounts]
+            content = {"format": FORMAT, "terms": self._terms}
+            content["accounts"] = dict(zip(self._names, accounts, strict=True))
+            disk.write_text(self.folder / f"ledger-{self._names[0]}.json", json.dumps(content))
 
     def _accounts_in(self, path: Path) -> dict[str, Account]:
         try:

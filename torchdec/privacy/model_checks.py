@@ -31,6 +31,11 @@ def refuse_known_faults(model: nn.Module) -> None:
                 f"The layer {name!r} is a {type(layer).__name__}, which mixes the rows of a batch, "
                 f"so clipping would not bound what one row does. {_REPAIR}"
             )
+        if isinstance(layer, nn.Embedding | nn.EmbeddingBag) and layer.max_norm is not None:
+            raise InputError(
+                f"The layer {name!r} has a max_norm, so it rescales the entries that a batch looks "
+                "up, with no noise. Leave out max_norm."
+            )
     trained = trained_parameters(model)
     if not trained:
         raise InputError("The model has no parameter to train. Unfreeze some.")

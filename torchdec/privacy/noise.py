@@ -45,7 +45,7 @@ class PairwiseNoise(OwnNoise):
     def __init__(
         self, network: Network, secret: Secret, needed: np.ndarray, colluders: int
     ) -> None:
-        require_affordable(network.size, colluders)
+        require_affordable(network.size, colluders, network.ranks.is_elastic)
         super().__init__(network, secret, needed)
         self._colluders, self._epoch, self._agreements = colluders, -1, 0
         self._levels_for: object = None

@@ -19,8 +19,8 @@ _RATIOS = np.concatenate([[0], np.geomspace(0.05, 500, 200)])  # of pair noise t
 _SLACK = 1.03  # own noise over its limit, which only endless pair noise would reach
 
 
-def require_affordable(agents: int, colluders: int) -> None:
-    if colluders > agents - 2:
+def require_affordable(agents: int, colluders: int, may_shrink: bool) -> None:
+    if colluders > agents - 2 and not may_shrink:
         raise InputError(
             f"With {colluders} colluders among {agents} agents, no two are left to share a secret. "
             "Lower colluders, or use own noise."

@@ -126,7 +126,10 @@ class RunFolder:
         return done and saved["steps"] == record["steps"]
 
     def _files_of(self, record: dict[str, Any]) -> list[Path]:
-        patterns = _OF_A_COMPARISON if COMPARISON in record.get("settings", ()) else _OF_A_RUN
+        settings = record.get("settings", {})
+        patterns = [*(_OF_A_COMPARISON if COMPARISON in settings else _OF_A_RUN)]
+        patterns += ["adapter", "pretrained"] * (settings.get("model.name") == "pretrained")
+        patterns += ["personal"] * ("model.personal" in settings)
         return [entry for pattern in patterns for entry in self.path.glob(pattern)]
 
 

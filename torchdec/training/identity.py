@@ -42,7 +42,16 @@ _ADDED_LATER: dict[type, dict[str, Any]] = {
 
 # Each site may write its own file in its own way, and these could quote it.
 _WAYS_TO_READ = ("missing_values", "header", "separator", "decimal", "encoding", "sheet")
-_NO_PATHS = ("optimizer.lr", "data.target", "data.agent_column", "data.drop", "data.categorical")
+_NO_PATHS = (
+    "optimizer.lr",
+    "data.target",
+    "data.agent_column",
+    "data.drop",
+    "data.categorical",
+    "data.text",
+    "model.personal",
+    "model.lora_modules",
+)
 
 
 def flattened(values: dict[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -59,6 +68,8 @@ def shared_settings(config: Config) -> dict[str, Any]:
     """What all ranks must have alike. It is sent, so it holds no path and no file's name."""
     own = [f"data.{key}" for key in _WAYS_TO_READ if config.data_keys.get("files")]
     own += ["topology.agents"] * bool(config.sites)
+    if config.model and config.model.name == "pretrained":  # a checksum compares the weights
+        own += ["model.id", "model.revision", "model.trust_remote_code"]
     if config.data and config.data.is_code:  # any text may be a folder; checksums cover the data
         own += [
             f"data.{key}" for key, value in config.data.options.items() if isinstance(value, str)

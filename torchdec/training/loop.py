@@ -38,7 +38,8 @@ def _train(opened: Opened, observer: Observer) -> tuple[Path, Job]:
         if ranks.is_elastic and any(everyone) and not finished:
             raise InputError("The job has finished without this rank. Any other has its model.pt.")
         if finished and (ranks.is_elastic or all(everyone)):
-            observer.note("This run is finished. Raise train.steps to go on, or pass --overwrite.")
+            more = " Raise train.steps to go on, or pass --overwrite." * (not job.config.privacy)
+            observer.note(f"This run is finished.{more}")
         else:
             try:
                 _run(job, Recorder(job, folder, observer), begun.steps if begun else job.steps)

@@ -18,7 +18,9 @@ class Monitor:
         self._job, self._progress, self._tolerance = job, progress, Tolerance(job)
         train = job.config.train
         self._log_every = every = train.log_every or max(min(job.steps // 10, 100), 1)
-        self._eval_every = train.eval_every or every * math.ceil(job.steps / 10 / every)
+        self._eval_every = train.eval_every or every * math.ceil(
+            job.steps / job.task.evaluations / every
+        )
 
     def look(self) -> Metrics | None:
         """The figures of the step just taken, if it is one to log."""
@@ -40,7 +42,7 @@ class Monitor:
     def _watch_lag(self, metrics: Metrics) -> None:
         """The worst agent's largest lag behind the mean model, once the start is over."""
         lag = (metrics.get("test_accuracy") or 0) - (metrics.get("worst_agent_accuracy") or 0)
-        if 5 * self._job.step >= self._job.steps:
+        if 5 * self._job.step >= self._job.steps and not self._job.task.has_personal_layers:
             known = self._progress.get("lag", [0.0, 0])
             self._progress["lag"] = max(known, [lag, self._job.step])
 

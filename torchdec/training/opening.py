@@ -86,7 +86,7 @@ def _open(
 
     ledger = None  # a run of live objects with no `out` never resumes, so its set-up needs none
     if config.privacy and (config.out or not has_live_objects(config)):
-        ledger = ledger_in(_folder(name, config, code_digests(config)), config, overwrite)
+        ledger = ledger_in(_folder(name, config, code_digests(config)), overwrite)
     job = build(rules_for(code_digests(earlier)))
     watched = _watched(job)
     if (rules := rules_for(watched)) != job.rules and not (config.elastic or config.outages):

@@ -10,6 +10,7 @@ from torch import Tensor
 from ..config import Config
 from ..errors import InputError
 from ..network import Cause
+from ..network.placement import is_personal
 from ..optim.base import DecentralizedOptimizer
 from ..optim.methods.tracking import tracking_modes
 from ..optim.tuning import stability
@@ -59,14 +60,16 @@ def build_optimizer(
 def _parameter_groups(task: Task, prox: Any) -> list[dict[str, Any]]:
     """One for each combination of a penalty and weight decay, with the penalized first."""
     penalized, spared = ({id(p) for p in own} for own in (task.penalized, task.without_decay))
-    by_kind: dict[tuple[bool, bool], list[Tensor]] = {}
+    by_kind: dict[tuple[bool, ...], list[Tensor]] = {}
     for parameter in task.module.parameters():
-        kind = prox is not None and id(parameter) not in penalized, id(parameter) in spared
+        is_free = prox is not None and id(parameter) not in penalized
+        kind = is_personal(parameter), is_free, id(parameter) in spared
         by_kind.setdefault(kind, []).append(parameter)
     return [
         {"params": own, "prox": None if is_free else prox}
         | ({"weight_decay": 0.0} if is_spared else {})
-        for (is_free, is_spared), own in sorted(by_kind.items(), key=lambda item: item[0])
+        | ({"personal": True} if is_own else {})
+        for (is_own, is_free, is_spared), own in sorted(by_kind.items(), key=lambda item: item[0])
     ]
 
 

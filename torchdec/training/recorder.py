@@ -4,8 +4,10 @@ import contextlib
 from collections.abc import Iterator
 from typing import Any
 
-import torch
+from torch import nn
 
+from ..agents import Agents
+from ..agents.tensors import personal_names
 from ..config.checking import resolved
 from ..config.files import to_yaml
 from ..files import disk
@@ -13,6 +15,7 @@ from ..runs import pictures
 from ..runs.checkpoint import load_checkpoint, save_checkpoint
 from ..runs.folder import RunFolder
 from ..runs.logs import Metrics, MetricsLog, csv_text
+from ..runs.model_files import save_weights, site_folder, sites_in
 from ..topology.varying import union_of
 from .job import Job
 from .observer import Observer
@@ -81,12 +84,26 @@ class Recorder:
 
     def conclude(self) -> None:
         model, summary = summarize(self._job, self.progress, self._resumed)
-        weights = {name: tensor.cpu() for name, tensor in model.state_dict().items()}
-        with self._job.network.ranks.on_its_own(), self.folder.writing():
+        task, path, ranks = self._job.task, self.folder.path, self._job.network.ranks
+        with ranks.on_its_own(), self.folder.writing():
+            for name, own in task.site_models(model):
+                save_weights(own.state_dict(), site_folder(path, name))
+                task.export(own, site_folder(path, name))
+        with ranks.on_its_own(), self.folder.writing():
             if self.folder.writes:
-                with disk.replacing(self.folder.path / "model.pt") as file:
-                    torch.save(weights, file)
+                self._write_model(model)
                 self.folder.write_json("summary.json", summary)
+
+    def _write_model(self, model: nn.Module) -> None:
+        """In a folder of several sites, one site's personal layers must not pass for all's."""
+        task, path, weights = self._job.task, self.folder.path, model.state_dict()
+        if task.has_personal_layers and len(sites_in(path)) > 1:
+            assert isinstance(task.module, Agents)
+            personal = personal_names(task.module.module)
+            weights = {name: tensor for name, tensor in weights.items() if name not in personal}
+        else:
+            task.export(model, path)
+        save_weights(weights, path)
 
     def _describe(self) -> MetricsLog:
         job, path = self._job, self.folder.path

@@ -18,7 +18,6 @@ from .tasks import Task
 
 USUAL_LR = 0.02
 _USUAL_MOMENTUM = 0.9
-_ADAPTIVE_LR = 1e-3
 # L / μ, where μ is not known. In 1500 steps, ten times as much left the agents apart.
 _ASSUMED_CONDITION = 1000
 
@@ -53,7 +52,7 @@ class Tuner:
 
     def tune(self, lr: float | str | None) -> Tuning:
         if lr is None and self._method.traits.adaptive:
-            lr = _ADAPTIVE_LR
+            lr = self._task.adaptive_lr
         if lr is None and not self._has_automatic_step():
             own = self._options["momentum"]
             lr = self._task.usual_lr(USUAL_LR, own if isinstance(own, float) else _USUAL_MOMENTUM)

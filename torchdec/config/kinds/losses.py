@@ -24,6 +24,7 @@ class Loss:
     predict: Callable[[Tensor], Tensor] | None = None  # the class, if it is for classification
     binary: bool = False  # whether one output scores the second class against the first
     class_weights: Tensor | None = None  # that `each` holds already
+    counts_tokens: bool = False  # if so, a text's output is its summed loss, and its target a count
 
     def weighted(self, weights: Tensor) -> "Loss":
         def each(out: Tensor, y: Tensor) -> Tensor:
@@ -41,6 +42,11 @@ class Loss:
             lambda out: predict(out.reshape(-1, classes)).view(len(out), -1),
             self.binary,
         )
+
+
+def next_token(mean_tokens: float) -> Loss:
+    """One divisor for all texts gives each token the same weight, wherever it is."""
+    return Loss(lambda out, y: out[:, 0] / mean_tokens, 0.0, counts_tokens=True)
 
 
 def cross_entropy() -> Loss:

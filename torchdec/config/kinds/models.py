@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Callable
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import torch
 from pydantic import Field
@@ -13,7 +13,11 @@ from torch import Tensor, nn
 from ...agents.tensors import copy_module
 from ...data.options import Several
 from ...errors import InputError
+from ...pretrained.options import Pretrained
 from ..sections import Choice
+
+if TYPE_CHECKING:
+    from ...pretrained.base import Base
 
 SUPPLIED = ("input_shape", "in_features", "in_channels", "out_features", "num_classes")
 MAX_PARAMETERS = 2**32  # over the agents of one process
@@ -71,6 +75,24 @@ def build_model(
     if not isinstance(model, nn.Module):
         raise InputError(f"model.name must give an nn.Module, but gave {type(model).__name__}.")
     return model, lambda x: x.to_dense()
+
+
+def open_base(choice: Choice, data_keys: dict[str, Any]) -> "Base | None":
+    """The pretrained model that the config names, if it does."""
+    if choice.target is not Pretrained:
+        return None
+    from ...pretrained.base import Base  # it needs an extra
+
+    if data_keys.get("text") is not None:
+        return Base(choice.build(), "language" if data_keys["target"] is None else "text")
+    files = [data_keys.get(key) for key in ("file", "files")]
+    is_table = any(path and path.suffix[1:].isalpha() and not path.is_dir() for path in files)
+    if is_table or not (any(files) or "augment" in data_keys):
+        raise InputError(
+            "A pretrained model reads text or images. Name a table's column of text in data.text, "
+            "or give folders of images."
+        )
+    return Base(choice.build(), "images")
 
 
 @torch.no_grad()

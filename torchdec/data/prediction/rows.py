@@ -15,6 +15,7 @@ from ..._checks import listing
 from ...errors import InputError
 from ...files.cells import to_number
 from ...files.text import natural_key
+from ..image_files import images_under
 from ..options import Tables
 from ..tables.formats.npz import label_table
 from ..tables.reading import read_file
@@ -167,14 +168,10 @@ def _find_columns(
 
 
 def read_images(path: Path, record: dict[str, Any], side: int | None) -> NewRows:
-    """One image, or those under a folder. A folder named like a class gives its images' label."""
     from PIL import Image
-    from torchvision.datasets.folder import is_image_file
     from torchvision.transforms import functional
 
-    files = sorted(p for p in path.rglob("*") if is_image_file(p.name)) if path.is_dir() else [path]
-    if not files:
-        raise InputError(f"{path} holds no images. Check the path.")
+    files, targets = labelled_images(path, record)
     mean, scale = (
         255 * torch.tensor(record[k], dtype=torch.float64).view(-1, 1, 1) for k in ("mean", "scale")
     )
@@ -191,9 +188,13 @@ def read_images(path: Path, record: dict[str, Any], side: int | None) -> NewRows
 
     size = size or list(load(files[0]).shape[1:])
     batches = (torch.stack([load(f) for f in files[k : k + 64]]) for k in range(0, len(files), 64))
-    codes = class_codes(
-        np.array([file.parent.name for file in files], object), record["classes"] or []
-    )
-    return NewRows(
-        batches, (len(mean), *size), np.where(codes < 0, np.nan, codes), list(map(str, files))
-    )
+    return NewRows(batches, (len(mean), *size), targets, list(map(str, files)))
+
+
+def labelled_images(path: Path, record: dict[str, Any]) -> tuple[list[Path], np.ndarray]:
+    """One image, or those under a folder. A folder named like a class gives its images' label."""
+    files = images_under(path) if path.is_dir() else [path]
+    plain = {text: label for label, text in record.get("written_as", {}).items()}
+    names = np.array([plain.get(file.parent.name, file.parent.name) for file in files], object)
+    codes = class_codes(names, record["classes"] or [])
+    return files, np.where(codes < 0, np.nan, codes)

@@ -1,6 +1,7 @@
 """From the rows of tables to a model's inputs, with the scaling that all agents agree on."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,8 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...errors import InputError
 from ...network import Cause, Network, Summary
-from ..loaded import Examples, Request
+from ..image_files import FOLDER_SIZE, MAX_CACHED_BYTES, ImageFiles, open_image, square_pixels
+from ..loaded import Examples, LazyExamples, Request
 from ..options import Tables
 from ..own_files import rounded_up
 from . import earlier_columns, sparse
@@ -19,6 +22,7 @@ from .reading import Files
 from .schema import Schema
 from .splitting import Parts
 from .table import check_dense
+from .text_column import NO_TARGET
 
 _LEAST_CELLS = 3  # one or two could be read from their mean and variance
 
@@ -27,6 +31,8 @@ class Inputs(NamedTuple):
     examples: Callable[[Parts, Tensor], Examples]  # of some rows, given their targets
     shape: tuple[int, ...]
     record: dict[str, Any]
+    notes: tuple[str, ...] = ()
+    prepare: Callable[[Tensor], Tensor] = lambda x: x
 
 
 @dataclasses.dataclass
@@ -39,7 +45,52 @@ class Encoder:
     everyone: Everyone
     min_count: int
 
-    def dense(self, schema: Schema, rows_in_all: int) -> Inputs:
+    def inputs(self, schema: Schema, rows_in_all: int) -> Inputs:
+        with self.network.ranks.together(Cause.DATA):
+            kinds = {table.unit == "image" for table in self.files.tables}
+            _check_keys(self.options, self.request, kinds)
+            if self.options.text is not None:
+                return self._texts(schema)
+            if any(kinds):
+                return self._images(schema)
+        return self._sparse() if self.files.matrices else self._dense(schema, rows_in_all)
+
+    def _texts(self, schema: Schema) -> Inputs:
+        assert self.request.base is not None
+        base, predicts_next = self.request.base, schema.names[-1] == NO_TARGET
+        most = base.most_tokens(self.options.max_tokens)
+        x = [base.tokens(table.raw[0].tolist(), most) for table in self.files.tables]
+
+        def examples(parts: Parts, targets: Tensor) -> Examples:
+            ids = torch.cat([x[k][rows] for k, rows in parts])
+            return Examples(ids, (ids >= 0).sum(1) - 1 if predicts_next else targets)
+
+        full = float(torch.cat([own[:, -1] >= 0 for own in x]).double().mean())
+        note = f"{full:.1%} of the texts reach data.max_tokens, and are cut to {most} tokens."
+        return Inputs(examples, (most,), {"features": schema.features()}, (note,) * bool(full))
+
+    def _images(self, schema: Schema) -> Inputs:
+        """Without a pretrained model's own scaling, a fixed one needs no statistics."""
+        base, tables = self.request.base, self.files.tables
+        side, dtype = self.options.size or FOLDER_SIZE, self.request.dtype
+        transform = base.pixels if base else functools.partial(square_pixels, side=side)
+
+        def examples(parts: Parts, targets: Tensor) -> Examples:
+            files = ImageFiles(
+                [path for k, rows in parts for path in tables[k].raw[0][rows]], transform
+            )
+            lazy = LazyExamples(files, np.arange(len(targets)), targets)
+            fits = not base and 0 < 3 * side**2 * len(lazy) <= MAX_CACHED_BYTES
+            return Examples(*lazy.take(torch.arange(len(lazy)))) if fits else lazy
+
+        shape = tuple(transform(open_image(tables[0].raw[0][0])).shape)
+        record = {"features": schema.features(), "images": True}
+        if base:
+            return Inputs(examples, shape, record, prepare=lambda x: x.to(dtype))
+        record |= {"mean": [0.5] * 3, "scale": [0.25] * 3}
+        return Inputs(examples, shape, record, prepare=lambda x: (x.to(dtype) / 255 - 0.5) / 0.25)
+
+    def _dense(self, schema: Schema, rows_in_all: int) -> Inputs:
         features, tables, request = schema.features(), self.files.tables, self.request
         with self.network.ranks.together(Cause.DATA):
             check_dense(sum(map(len, tables)), len(features), self.options, "The encoded table")
@@ -72,7 +123,7 @@ class Encoder:
         fill, scale = schemas.pool_moments(summaries, rows_in_all)
         return [fill, fill, scale] if self.options.standardize else [fill, 0 * fill, zeros + 1]
 
-    def sparse(self) -> Inputs:
+    def _sparse(self) -> Inputs:
         x, earlier = self.files.matrices or [], self.request.earlier
         scale = np.ones(x[0].shape[1])
         if self.options.standardize and not self.request.has_budget:
@@ -88,3 +139,22 @@ class Encoder:
 
         record = {"first_index": self.files.first, "scale": scale.tolist()}
         return Inputs(examples, scale.shape, record)
+
+
+def _check_keys(options: Tables, request: Request, are_images: set[bool]) -> None:
+    has_text, has_images = options.text is not None, any(are_images)
+    faults = [
+        (len(are_images) > 1, "Some data paths are folders and some are files. Use one kind"),
+        (has_text and not request.base, "data.text needs model.name=pretrained. Set that too"),
+        (
+            request.base and not (has_text or has_images),
+            "A pretrained model reads text or images. Name the column of text in data.text",
+        ),
+        (options.max_tokens and not has_text, "data.max_tokens needs data.text. Unset it"),
+        (
+            options.size and (request.base or not has_images),
+            "data.size is for image folders, and a pretrained model has its own. Unset it",
+        ),
+    ]
+    for reason in (reason for applies, reason in faults if applies):
+        raise InputError(f"{reason}.")

@@ -21,6 +21,7 @@ from .noisy_categories import NoisyAgreement
 from .reading import Files, complete_rows, read_tables, select, training_files
 from .splitting import Parts, owner_names, split_rows
 from .table import Table, check_width
+from .text_column import options_for_text
 
 _MIN_COUNT = 5
 
@@ -29,7 +30,9 @@ def load_tables(options: Tables, network: Network, request: Request) -> Loaded:
     options = for_rules(options, request.rules)
     with network.ranks.together(Cause.DATA):
         paths = _paths(options, network)
-    return _load(read_tables(paths, options, network, request), options, network, request)
+    files = read_tables(paths, options, network, request)
+    options = options if options.text is None else options_for_text(options, files.tables[0])
+    return _load(files, options, network, request)
 
 
 def load_matrices(pairs: list[Any], source: Source, network: Network, request: Request) -> Loaded:
@@ -95,13 +98,14 @@ def _load(files: Files, options: Tables, network: Network, request: Request) -> 
     sizes, test_sizes = (np.concatenate(side) for side in zip(*pooled, strict=True))
     fitted = train if private else [(0, np.concatenate([rows for _, rows in train]))]
     encoder = Encoder(files, fitted, options, request, network, everyone, min_count)
-    inputs = encoder.sparse() if files.matrices else encoder.dense(schema, int(sizes.sum()))
+    inputs = encoder.inputs(schema, int(sizes.sum()))
 
     def examples(parts: Parts) -> Examples:
         targets = torch.from_numpy(np.concatenate([y[k][rows] for k, rows in parts]))
         return inputs.examples(parts, targets if schema.classes else targets.to(request.dtype))
 
     notes = [note for table in [*tables[:2], *tables[2:][-1:]] for note in table.notes]
+    notes += inputs.notes
     if files.matrices is not None:
         is_scaled = options.standardize and not request.has_budget
         notes.append(f"The data stays sparse{', and is scaled but not centred' * is_scaled}.")
@@ -125,6 +129,7 @@ def _load(files: Files, options: Tables, network: Network, request: Request) -> 
         notes=[f"The target is {schema.names[-1]!r}.", *notes],
         is_sparse=files.matrices is not None,
         shared=shared,
+        prepare=inputs.prepare,
     )
 
 
@@ -133,6 +138,7 @@ def _checksum(files: Files, number: int) -> list[Any]:
     table, matrix = files.tables[number], files.matrices[number] if files.matrices else None
     entries = () if matrix is None else (matrix.data, matrix.indices, matrix.indptr)
     words = ["\n".join(table.words[column]) for column in sorted(table.words)]
+    words += ["\n".join(cells) for cells in table.raw.values() if table.unit != "image"]
     return [len(table), checksum(table.numbers, *entries, *words)]
 
 

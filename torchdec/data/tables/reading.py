@@ -14,11 +14,23 @@ from ...network import Cause, Network, Summary
 from ..loaded import Request
 from ..options import Tables
 from .alignment import aligned
-from .formats import arff, delimited, leaf, libsvm, npz, parquet, workbook
+from .formats import (
+    arff,
+    delimited,
+    image_folder,
+    json_lines,
+    leaf,
+    libsvm,
+    npz,
+    parquet,
+    prose,
+    workbook,
+)
 from .table import MAX_COLUMNS, Sparse, Table, check_dense, check_width, name_key
+from .text_column import with_text_alone
 from .threshold import split_target
 
-_FORMATS = "CSV, Parquet, xlsx, ARFF, LEAF JSON, LIBSVM or .npz"
+_FORMATS = "CSV, JSON Lines, Parquet, xlsx, ARFF, LEAF JSON, LIBSVM or .npz"
 _LEAST_SPARSE_CELLS = 2**24  # a smaller table is made dense, so that it can be centred
 _MOST_SPARSE_SHARE = 0.1
 
@@ -54,6 +66,7 @@ def read_tables(paths: list[Path], options: Tables, network: Network, request: R
     """The columns are in the order of rank 0's first file."""
     with network.ranks.together(Cause.DATA):
         files = [read_file(path, options) for path in paths]
+        files = files if options.text is None else [with_text_alone(f, options) for f in files]
     sparse = [file for file in files if isinstance(file, Sparse)]
     tables = [file for file in files if isinstance(file, Table)]
     with network.ranks.together(Cause.DATA):
@@ -114,7 +127,9 @@ def training_files(count: int, options: Tables) -> int:
 
 
 def read_file(path: Path, options: Tables, needs_target: bool = True) -> Table | Sparse:
-    data, least_width = read_bytes(path), 1 + needs_target
+    if needs_target and path.is_dir():
+        return image_folder.parse(path, options)
+    data, least_width = read_bytes(path), 1 + (needs_target and options.text is None)
     if data.startswith(b"PK\x03\x04") and b".npy" in data[:200]:
         return npz.parse_npz(data, path, options, needs_target)
     if data.startswith(b"PK\x03\x04") and b"xl/workbook.xml" in data:
@@ -125,12 +140,16 @@ def read_file(path: Path, options: Tables, needs_target: bool = True) -> Table |
     del data
     if arff.is_arff(text):
         return arff.parse(text, path, options)
+    if json_lines.is_json_lines(text, path):
+        return json_lines.parse(text, path, options)
     if leaf.is_leaf(text):
         return leaf.parse(text, path, options)
     if options.separator is None:
         refuse_foreign(text, path, _FORMATS)
-        if libsvm.is_libsvm(text):
+        if options.text is None and libsvm.is_libsvm(text):
             return libsvm.parse(text, path)
+    if options.text is not None:
+        return prose.parse(text, path, options)
     return delimited.parse(text, path, options, least_width)
 
 

@@ -34,14 +34,17 @@ class Table:
     # By column: the label of each number that a float cannot tell from another; "" at other cells.
     exact: dict[int, np.ndarray] = field(default_factory=dict)
     faults: dict[int, str] = field(default_factory=dict)  # by column: the error, if it is used
+    # By column: each cell as it is written, where it may be a text or the path of an image.
+    raw: dict[int, np.ndarray] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.numbers)
 
     def rows(self, which: np.ndarray) -> "Table":
-        words, exact = ({k: v[which] for k, v in by.items()} for by in (self.words, self.exact))
+        cells = self.words, self.exact, self.raw
+        words, exact, raw = ({k: v[which] for k, v in by.items()} for by in cells)
         numbers, lines = self.numbers[which], self.lines[which]
-        return replace(self, numbers=numbers, lines=lines, words=words, exact=exact)
+        return replace(self, numbers=numbers, lines=lines, words=words, exact=exact, raw=raw)
 
     def columns(self, which: list[int]) -> "Table":
         def moved(by_column: dict[int, Any]) -> dict[int, Any]:
@@ -54,6 +57,7 @@ class Table:
             words=moved(self.words),
             exact=moved(self.exact),
             faults=moved(self.faults),
+            raw=moved(self.raw),
         )
 
     def require_usable(self, columns: list[int]) -> None:

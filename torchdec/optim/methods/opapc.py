@@ -11,6 +11,7 @@ from ..._checks import number_in, whole_number
 from ...errors import InputError
 from ...network import Network
 from ..base import DecentralizedOptimizer
+from ..personal import shared_groups
 from ..signatures import Options
 from ..state import Group, Rows
 from ..tuning import Analysis, Traits
@@ -91,7 +92,10 @@ class OPAPC(DecentralizedOptimizer):
         super().add_param_group(param_group)
 
     def shared_options(self) -> dict[str, Any]:
-        mu = [self._strong_convexity or float(g["weight_decay"]) for g in self.param_groups]
+        mu = [
+            self._strong_convexity or float(g["weight_decay"])
+            for g in shared_groups(self.param_groups)
+        ]
         return {"strong_convexity": mu, "rounds": self._given_rounds}
 
     def update(self, rows: Rows, gradient: Tensor) -> None:

@@ -75,6 +75,15 @@ def restore(
             f"The saved state has groups of {saved_sizes} parameters, but this optimizer has "
             f"{sizes}. Build it with the model and groups that were saved."
         )
+    kinds = [
+        [bool(g.get("personal")) for g in own]
+        for own in (saved["param_groups"], optimizer.param_groups)
+    ]
+    if kinds[0] != kinds[1]:
+        raise InputError(
+            f'The saved groups have "personal" {kinds[0]}, but this optimizer\'s have {kinds[1]}. '
+            "Build it with the groups that were saved."
+        )
     indices = [index for group in saved["param_groups"] for index in group["params"]]
     parameters = [parameter for group in optimizer.param_groups for parameter in group["params"]]
     state: defaultdict[torch.Tensor, Any] = defaultdict(dict)

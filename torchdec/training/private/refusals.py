@@ -1,5 +1,7 @@
 """What the proof of privacy does not cover, or what would keep pairwise noise from cancelling."""
 
+import contextlib
+import json
 import os
 import shutil
 from pathlib import Path
@@ -8,7 +10,6 @@ from typing import Any
 from ...config import Config
 from ...errors import InputError
 from ...optim import AllReduce
-from ...runs.folder import begun_in
 
 LEDGER = "privacy"  # in a run's folder
 
@@ -20,6 +21,10 @@ def refuse_uncovered(config: Config) -> None:
         (
             config.data and config.data.name == "text",
             "The bytes of data: text are not separate rows. Use a table with data.text",
+        ),
+        (
+            config.sites and not config.data_keys.get("files"),
+            "A new site would deal shared rows out anew. Give each site its own, in data.files",
         ),
         (train.pace, "train.pace would shrink batches or use a gradient twice. Unset it"),
         (train.patience, "train.patience would stop by the validation rows' exact loss. Unset it"),
@@ -51,19 +56,22 @@ def _refuse_uncancelled(config: Config) -> None:
         )
 
 
-def ledger_in(folder: Path, config: Config, overwrite: bool) -> Path:
+def ledger_in(folder: Path, overwrite: bool) -> Path:
     """A ledger is never erased, unless it is that of a simulation."""
-    assert config.privacy is not None
-    ledger = folder / LEDGER
+    ledger, stored = folder / LEDGER, _stored_settings(folder)
+    was_private = "privacy.epsilon" in stored
     is_restart = os.environ.get("TORCHELASTIC_RESTART_COUNT", "") not in ("", "0")
-    if overwrite and not is_restart and begun_in(folder) and ledger.exists():
-        if config.privacy.simulation_key is None or not _is_simulated(ledger):
+    if overwrite and not is_restart:
+        if was_private and "privacy.simulation_key" not in stored:
             raise InputError(
                 f"{folder} holds a private run, and --overwrite would spend its budget again. Set "
                 "another out, and count both runs' epsilon."
             )
-        shutil.rmtree(ledger, ignore_errors=True)
-    elif not overwrite and begun_in(folder) and not any(ledger.glob("ledger-*.json")):
+        if was_private:
+            shutil.rmtree(ledger, ignore_errors=True)
+    elif stored and not was_private:
+        raise InputError(f"{folder} holds a run without privacy. Set another out, or --overwrite.")
+    elif stored and not any(ledger.glob("ledger-*.json")):
         raise InputError(
             f"{folder} holds a run but no ledger in {LEDGER}/, so what it has spent is not known. "
             "Bring the ledger back, or set another out."
@@ -71,5 +79,7 @@ def ledger_in(folder: Path, config: Config, overwrite: bool) -> Path:
     return ledger
 
 
-def _is_simulated(ledger: Path) -> bool:
-    return all('"simulation_key": null' not in p.read_text() for p in ledger.glob("ledger-*.json"))
+def _stored_settings(folder: Path) -> dict[str, Any]:
+    with contextlib.suppress(OSError, ValueError, LookupError, TypeError):
+        return dict(json.loads((folder / "run.json").read_text())["settings"])
+    return {}

@@ -29,11 +29,11 @@ class NoisyScaling:
     def apply(self) -> None:
         """Change `data.record` and `data.prepare`."""
         record, keys = self.data.record, self.config.data_keys
-        if "features" in record:
+        if "features" in record and not (self.request.base or record.get("images")):
             self._table(keys["standardize"], keys["missing"] == "fill")
         elif self.config.privacy and self.config.privacy.ranges:
             raise InputError("privacy.ranges is for the columns of a dense table. Unset it.")
-        elif "mean" in record and keys["standardize"]:
+        elif "mean" in record and not record.get("images") and keys["standardize"]:
             is_image = self.data.train.take(torch.tensor([0]))[0].dtype == torch.uint8
             self._images() if is_image else self._arrays()
 

@@ -76,7 +76,9 @@ class Spending(Feature):
             text += f", unless more than {self._terms.colluders} other agents collude"
         public = "the numbers of rows and the columns' names and kinds"
         if not self._task.has_own_files:
-            public += ", and the classes and categories of data that all agents hold"
+            public += ", and the classes, categories and width of data that all agents hold"
+        if self._job.config.model and self._job.config.model.shared.start_from:
+            public += ", and the weights, scaling and categories of model.start_from"
         return f"{text}. Public are {public}. Losses and scores are exact, and were not sent."
 
     def _notes(self) -> list[str]:

@@ -7,11 +7,12 @@ from typing import Any
 import torch
 from torch import nn
 
+from ...agents.tensors import personal_names, tensors_of
 from ...config import Config
 from ...errors import InputError
 from ...network import Cause, Network, Summary
 
-_OF_A_TABLE = ("classes", "features", "scale", "first_index")
+_OF_A_TABLE = ("classes", "features", "scale", "first_index", "images")
 
 
 def _weights_path(config: Config) -> Path | None:
@@ -46,7 +47,8 @@ def load_start(config: Config, model: nn.Module) -> None:
     if not (path := _weights_path(config)):
         return
     try:
-        model.load_state_dict(torch.load(path, map_location="cpu", weights_only=True))
+        personal = {name: tensors_of(model)[name] for name in personal_names(model)}
+        model.load_state_dict(personal | torch.load(path, map_location="cpu", weights_only=True))
     except Exception as error:  # a wrong file can fail in any way
         cause = getattr(error, "strerror", None) or " ".join(str(error).split())[:400]
         raise InputError(

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -15,19 +16,23 @@ from ..._version import RULES
 from ...agents import Agents
 from ...agents.tensors import copy_module
 from ...config import Config
-from ...config.kinds.losses import Loss, build_loss
-from ...config.kinds.models import build_model, check_fit
+from ...config.kinds.losses import Loss, build_loss, next_token
+from ...config.kinds.models import check_fit, open_base
 from ...data.loaded import Examples, Loaded, Request
 from ...errors import InputError
-from ...network import Cause, Network
+from ...network import Cause, Network, Summary
 from ...network.network import counted
+from ...network.placement import is_personal
 from ...runs.logs import Metrics
+from ..personal.layers import as_agent, mark_layers
+from ..personal.scorer import PersonalScorer
 from ..scoring.linear_fit import LinearFit
 from ..scoring.optimality import Optimality
 from ..scoring.scorer import Scorer, outputs_of
 from .classes import class_weights, warn_of_untrained_classes
 from .data_sources import load_data
 from .earlier_model import earlier_record, load_start
+from .first_model import count_outputs, first_model
 from .task import Task
 from .weighted_batches import WeightedBatches
 
@@ -35,6 +40,7 @@ _MOST_FULL_WORK = 2e7  # products in a linear model's pass over all rows, for a 
 _USUAL_BATCH = 32
 _FAR_BEHIND = 0.1
 _STUCK = 0.75
+_ADAPTER_LR, _FINE_TUNING_LR = 2e-3, 5e-5
 
 
 class ModelTask(Task):
@@ -60,14 +66,18 @@ class ModelTask(Task):
         self.network, self._device = network, like.device
         self._first_seed = derive_seed(config.seed, 6)
         self._loss: Loss = build_loss(config.loss)
+        with network.ranks.together(Cause.MODEL):
+            self._base = base = open_base(config.model, config.data_keys)
+        self._predicts_tokens = base is not None and base.purpose == "language"
         request = Request(
-            self._loss.predict is not None,
+            self._loss.predict is not None and not self._predicts_tokens,
             like.dtype,
             config.seed,
             rules > 1 and not config.model.is_code,
             rules,
             earlier_record(config, network, folder),
             config.site,
+            base,
         )
         self._data = data = self._load(config, request)
         self.has_own_files = data.is_private
@@ -81,30 +91,20 @@ class ModelTask(Task):
             self._loss = self._loss.per_token(len(data.classes or ()))
         elif data.classes and not self.keeps_scores:
             warn_of_untrained_classes(data, network)
-        test_loss = self._loss
-        if weights := config.loss.shared.class_weights:
-            self._loss = self._loss.weighted(class_weights(weights, data, network))
-        self._scorer = Scorer(
-            network, data, self._loss, test_loss, self._examples, self.keeps_scores
-        )
+        losses = self._choose_losses(config)
         with network.ranks.together(Cause.MODEL):
-            outputs = self._count_outputs()
+            outputs = count_outputs(data, self._loss)
             self._seed(-1)
-            model, self._shaped = build_model(
-                config.model, data.input_shape, outputs, len(network.local)
-            )
-            model = (
-                copy_module(model) if config.model.is_code else model
-            )  # it may be the user's own
-            model = model.to(like.device, like.dtype)
-            if config.train.batch_size is None and config.model.name == "linear":
-                for parameter in model.parameters():  # what the loss ignores would fade slowly
-                    nn.init.zeros_(parameter)
+            model, self._shaped = first_model(config, base, data, outputs, like, len(network.local))
             rows = torch.zeros(1, 1 if config.train.batch_size == 1 else 2, dtype=torch.long)
             x, _ = self._examples(data.train, rows)
+            x = (
+                torch.zeros_like(x) if self.keeps_scores else x
+            )  # a layer might keep its first batch
             places = data.input_shape[0] if data.sequences else 1
             check_fit(model, x[0], outputs * places, config.model.name)
             first = copy_module(model) if config.model.shared.start_from else model
+            mark_layers(model, config.model.shared.personal or ())
             load_start(config, model)
             self.prox = config.prox.build() if config.prox else None
             size = config.train.batch_size or self._best_batch(model, config)
@@ -113,7 +113,18 @@ class ModelTask(Task):
             if self.has_exact_gradient:
                 self._full = self._examples(data.train, self.batches.at(0)[0])
         self.steps_per_epoch = float(data.sizes.mean() / (self.batches.size or data.sizes.mean()))
+        if base:
+            network.ranks.require_same({"the checksum of the pretrained model": base.digest})
+            data.record["base"] = base.digest
+            self.adaptive_lr = _ADAPTER_LR if base.options.lora else _FINE_TUNING_LR
+            self.evaluations = 2
         self.module: Agents = Agents(model, network)
+        mark_layers(self.module.module, config.model.shared.personal or ())
+        self.has_personal_layers = bool(config.model.shared.personal)
+        scoring = network, data, *losses, self._examples, self.keeps_scores, bool(base)
+        self._scorer = (
+            PersonalScorer(self.module, *scoring) if self.has_personal_layers else Scorer(*scoring)
+        )
         self.parameters = list(self.module.parameters())
         self.trained = [parameter for parameter in self.parameters if parameter.requires_grad]
         self._first_model = first
@@ -126,8 +137,9 @@ class ModelTask(Task):
         own = keys.get("partition", "iid") != "iid" or keys.get("files") or keys.get("agent_column")
         self.has_unlike_shards = bool(own) and network.size > 1
         biases = config.prox is not None and config.prox.shared.biases
-        flat = all(parameter.ndim <= 2 for parameter in self.parameters)
-        self.penalized = [p for p in self.parameters if p.ndim > 2 or biases or flat]
+        shared = [parameter for parameter in self.parameters if not is_personal(parameter)]
+        flat = all(parameter.ndim <= 2 for parameter in shared)
+        self.penalized = [p for p in shared if p.ndim > 2 or biases or flat]
         self.record, self.notes, self.sample = data.record, data.notes, data.sample
         if data.validation is not None and not self.chooses_best:
             self.notes.append("The validation rows are scored, but model.pt is the last model.")
@@ -154,6 +166,23 @@ class ModelTask(Task):
 
     def _load(self, config: Config, request: Request) -> Loaded:
         return load_data(config, self.network, request)
+
+    def _choose_losses(self, config: Config) -> tuple[Loss, Loss]:
+        """Set the one that is trained, and give those that score training and test rows."""
+        assert config.loss is not None
+        data, test_loss = self._data, self._loss
+        if weights := config.loss.shared.class_weights:
+            self._loss = self._loss.weighted(class_weights(weights, data, self.network))
+        if not self._predicts_tokens:
+            return self._loss, test_loss
+        if config.loss.name != "cross_entropy":
+            raise InputError("With no data.target, the loss is cross_entropy. Set one of them.")
+        mean = float(data.input_shape[0])  # the number of tokens is no public figure
+        if not self.keeps_scores:
+            (tokens,) = self.pooled(data.train.targets().sum(), kind=Summary.SIZES)
+            mean = max(tokens, 1) / int(data.sizes.sum())
+        self._loss = next_token(mean)
+        return next_token(1), next_token(1)
 
     def _plan_linear(
         self, config: Config, rules: int, solutions: dict[str, Any] | None
@@ -207,18 +236,6 @@ class ModelTask(Task):
         is_cheap = type(model) is nn.Linear and self._is_fixed and work <= _MOST_FULL_WORK
         return "full" if is_cheap else _USUAL_BATCH
 
-    def _count_outputs(self) -> int:
-        classes = self._data.classes
-        if classes is None:
-            return self._data.train.take(torch.tensor([0]))[1].numel()
-        if len(classes) < 2 or (self._loss.binary and len(classes) > 2):
-            remedy = "Set loss: cross_entropy." if classes[1:] else "Check data.target."
-            raise InputError(
-                f"This loss cannot fit a target with {len(classes)} classes ({listing(classes)}). "
-                + remedy
-            )
-        return 1 if self._loss.binary else len(classes)
-
     def weigh_among(self, present: np.ndarray) -> float:
         return self.batches.weigh_among(present)
 
@@ -267,15 +284,25 @@ class ModelTask(Task):
         self._seed(-2)
         return self._scorer.site_scores(model)
 
+    def site_models(self, mean: nn.Module) -> Iterator[tuple[str, nn.Module]]:
+        for place, agent in enumerate(self.network.local) if self.has_personal_layers else ():
+            yield self._scorer.names[agent], as_agent(mean, self.module, place)
+
+    def export(self, model: nn.Module, folder: Path) -> None:
+        if self._base:
+            self._base.export(model, folder)
+
     def curvatures(self, column_steps: Tensor | None) -> np.ndarray:
         return self._fit.curvatures(column_steps)
 
     def shortfall(self, metrics: Metrics) -> str | None:
         lag = (metrics.get("test_accuracy") or 0) - (metrics.get("worst_agent_accuracy") or 0)
-        if lag > _FAR_BEHIND:
+        if lag > _FAR_BEHIND and not self.has_personal_layers:
             return f"the worst agent is {100 * lag:.0f} points behind the mean model"
         if self._optimality:
             return self._optimality.shortfall(self.consensus(), metrics)
+        if self._base:  # it starts with a low loss
+            return None
         left = (metrics["train_loss"] or 0) / (self._scorer.train_loss(self._first_model) or 1)
         return f"the training loss is still {left:.0%} of its first" if left > _STUCK else None
 

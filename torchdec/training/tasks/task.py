@@ -1,6 +1,7 @@
 """What a run optimizes: a model on data, or one of the papers' problems."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -38,6 +39,9 @@ class Task:
     has_exact_gradient = True  # and not that of a batch
     has_unlike_shards = False  # as far as the config tells
     keeps_scores = False  # if so, each process scores its own rows alone, and tells no other
+    has_personal_layers = False
+    adaptive_lr = 1e-3  # Adam's, unless the config gives one
+    evaluations = 10  # in a run, unless the config says when
 
     def compute_gradients(self, step: int) -> Tensor:
         """Set every `.grad`, and return values per agent that blow up if the run diverges."""
@@ -70,6 +74,13 @@ class Task:
         """How `model` does on each agent's own test rows, if they have any."""
         return None
 
+    def site_models(self, mean: nn.Module) -> Iterator[tuple[str, nn.Module]]:
+        """Each local agent's name, and `mean` with its personal layers, if there are any."""
+        return iter(())
+
+    def export(self, model: nn.Module, folder: Path) -> None:
+        """Write the model in any other library's format."""
+
     def weigh_among(self, present: np.ndarray) -> float:
         """Weigh the shards by those present, and return the factor on the first weights."""
         return 1.0
@@ -84,7 +95,7 @@ class Task:
     @property
     def chooses_best(self) -> bool:
         """Whether validation rows may decide which step's model is kept."""
-        return not self.keeps_scores
+        return not (self.keeps_scores or self.has_personal_layers)
 
     @property
     def has_penalty(self) -> bool:

@@ -71,6 +71,8 @@ def from_rows(
             spellings_of(table.numbers[:, column], texts) if width <= 1000 else {}
         )
         keep_large_integers(table, column, texts)
+        if options.text is not None:
+            table.raw[column] = texts.astype(object)
         if column in text_columns:
             keep_codes(table, column, texts.tolist())
         if least_width == 1:  # rows to predict: the run may tell 1.10 from 1.1
@@ -123,7 +125,8 @@ def _is_header(
     first: list[str], rest: list[list[str]], missing: list[str], options: Tables
 ) -> bool | None:
     """None if it cannot be told."""
-    if isinstance(options.target, str) and name_key(options.target) in map(name_key, first):
+    named = {name_key(name) for name in (options.target, options.text) if isinstance(name, str)}
+    if named & set(map(name_key, first)):
         return True
     if not rest:
         return not any(map(is_number, first))

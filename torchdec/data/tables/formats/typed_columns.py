@@ -63,6 +63,8 @@ def from_columns(
             numbers[:, place] = without_markers(column.cells, options)
         else:
             _read_strings(table, place, column, options)
+        if options.text is not None and column.cells.dtype == object and not column.unusable_type:
+            table.raw[place] = column.cells
         if is_typed:
             keep_large_integers(table, place, column.cells)
         if column.is_index:

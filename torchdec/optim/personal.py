@@ -1,0 +1,63 @@
+"""Groups with `"personal": True`, which each agent trains for itself and never sends."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..errors import InputError
+from ..network import Network
+from ..network.exchange import column_of
+from .direction import LocalOptimizer, MomentumDirection, OptimizerDirection
+from .state import Group, Rows, follow_momentum, is_trained
+from .tuning import Traits
+
+
+def shared_groups(groups: list[Group]) -> list[Group]:
+    return [group for group in groups if not group.get("personal")]
+
+
+def check_personal(name: str, traits: Traits, group: Group) -> None:
+    if not isinstance(group.get("personal", False), bool):
+        raise InputError(f'"personal" is {group["personal"]!r}. Give True or False.')
+    if group.get("personal") and traits.adaptive and group["prox"] is not None:
+        raise InputError(
+            f"Under {name} a personal group takes AdamW's steps, which have no prox. Give that "
+            'group "prox": None.'
+        )
+    if group.get("personal") and not traits.uses_gradient:
+        raise InputError(f"{name} ignores gradients, so it cannot train a personal group.")
+
+
+class PersonalSteps:
+    """Those of proximal SGD, of the local optimizer if there is one, or of AdamW under Adam."""
+
+    def __init__(self, network: Network, traits: Traits, build: LocalOptimizer | None) -> None:
+        self._network, self._build = network, torch.optim.AdamW if traits.adaptive else build
+        self._rows: Rows | None = None
+
+    @torch.no_grad()
+    def take(self, optimizer: Any) -> None:
+        groups = [group for group in optimizer.param_groups if group.get("personal")]
+        if not any(is_trained(parameter) for group in groups for parameter in group["params"]):
+            return
+        if getattr(optimizer, "found_inf", False):
+            return
+        rows = self._laid_out(groups, optimizer.state)
+        follow_momentum(rows)
+        direction = self._direction(getattr(optimizer, "grad_scale", None))
+        if membership := self._network.membership:  # an absent agent's shared layers are stale
+            direction = direction * column_of(membership.alive[self._network.local], direction)
+        rows.descend(rows.read(), direction)
+        rows.commit()
+
+    def _laid_out(self, groups: list[Group], state: dict[Tensor, Any]) -> Rows:
+        if not (self._rows and self._rows.is_current(groups, state)):
+            self._rows = rows = Rows(groups, state, len(self._network.local))
+            rows.place_the_rest()
+            self._direction = (
+                OptimizerDirection(rows, state, self._build, lambda gradient: False)
+                if self._build
+                else MomentumDirection(rows)
+            )
+        return self._rows

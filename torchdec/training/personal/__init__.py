@@ -1,0 +1,1 @@
+"""Layers that each agent keeps to itself: choosing them, and scoring each site's own model."""
