@@ -2,14 +2,18 @@
 
 import json
 import re
+import runpy
 import shlex
+import sys
 from pathlib import Path
 
 import pytest
-from images import write_fashion_mnist, write_texts
+from images import write_fashion_mnist
 from processes import ROOT
+from tiny_models import write_model
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+HUB_MODEL = "sentence-transformers/all-MiniLM-L6-v2"
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
@@ -24,7 +28,6 @@ def run_line(line, cli):
     words = words[words.index("torchdec") + 1 :]
     words += ["train.steps=2"] * (words[0] not in ("predict", "configs"))
     words += ["compare.seeds=1"] * (words[0] == "compare")
-    words += ["data.files=data/texts/{agent}.txt"] * ("languages" in line)
     status, output = cli(*words, *["data.root=data", "data.download=false"] * ("fashion" in line))
     assert status == 0, output
 
@@ -33,9 +36,11 @@ def run_line(line, cli):
 @pytest.mark.long
 def test_examples_run(page, cli, plots_unsaved):
     write_fashion_mnist()
-    write_texts()
-    names = {}
-    for language, block in re.findall(r"^```(\w+)\n(.*?)^```", page.read_text(), re.S | re.M):
+    names, text = {}, page.read_text()
+    if HUB_MODEL in text:
+        write_model("bert")
+        text = text.replace(HUB_MODEL, "base")
+    for language, block in re.findall(r"^```(\w+)\n(.*?)^```", text, re.S | re.M):
         if language == "python":
             exec(block, names)
         elif language == "sh":
@@ -45,14 +50,25 @@ def test_examples_run(page, cli, plots_unsaved):
             Path(file[1]).write_text(block[file.end() :])
 
 
+def prose_of(page):
+    return re.sub(r"```.*?```|`[^`\n]*`", "code", page.read_text(), flags=re.S)
+
+
 @each_page
 def test_links(page):
-    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", prose_of(page)):
         path = page.parent / target if target else page
         assert path.exists(), target
         if anchor:
             titles = re.findall(r"^#+ (.*)", path.read_text(), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", t.lower()).replace(" ", "-") for t in titles]
+
+
+def test_the_generated_pages_are_current():
+    for name, text in runpy.run_path(str(ROOT / "docs/write_reference.py"))["pages"]().items():
+        is_current = (ROOT / "docs/reference" / name).read_text() == text
+        # argparse words its help differently in each version of Python.
+        assert is_current or (name == "commands.md" and sys.version_info >= (3, 12)), "make docs"
 
 
 @pytest.mark.long

@@ -128,8 +128,8 @@ def test_a_break_is_seen(new):
     assert holds("f(a, *, c=1)", "f(a, b=0, *, d=0, c=1)") and not holds("f(a, *, c=1)", new)
 
 
-def test_every_name_and_key_is_in_the_docs():
-    docs = "".join(page.read_text() for page in (ROOT / "docs").glob("*.md"))
+def test_every_name_and_key_is_in_the_reference():
+    docs = "".join(page.read_text() for page in (ROOT / "docs/reference").glob("*.md"))
     words = {word for _, kind, keys in config_keys() for word in (kind, *keys)}
     words |= {name for module in MODULES for name in module.__all__}
     assert sorted(word for word in words if word not in docs) == []

@@ -20,6 +20,7 @@ from .experiments.predict import Predictions
 from .experiments.results import Comparison
 from .runs import snapshot
 from .runs.logs import read_metrics
+from .runs.model_files import site_folder
 from .training import loop
 
 Source = str | os.PathLike[str]
@@ -58,8 +59,8 @@ def train(
         folder, job = loop.train(layers, overwrite, observer())
         with job.network.ranks.on_its_own():
             model = job.task.consensus().eval()
-        weights = torch.load(folder / "model.pt", weights_only=True)
-        model.load_state_dict(weights, strict=not job.task.has_personal_layers)
+        own = next((site_folder(folder, name) for name, _ in job.task.site_models(model)), folder)
+        model.load_state_dict(torch.load(own / "model.pt", weights_only=True))
     metrics = [{"step": step} | figures for step, figures in read_metrics(folder / "metrics.csv")]
     return Run(json.loads((folder / "summary.json").read_text()), model, metrics, folder)
 

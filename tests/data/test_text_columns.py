@@ -57,9 +57,10 @@ def test_every_format(name):
     [
         ('text\nYes, it is; or not\n\n""\n"a\nb"\n', ["Yes, it is; or not", "", "a\nb"]),
         ('text\tlabel\n"Well" he said\t1\n', ['"Well" he said']),
+        ("Export of May\n\ntext;label\nfine;1\n  \n", ["fine"]),
         (f"text,label\n{'x' * 200_000},1\n", ["x" * 200_000]),
     ],
-    ids=["one column", "no quoting", "long"],
+    ids=["one column", "no quoting", "title", "long"],
 )
 def test_awkward_files(content, expected):
     Path("a.csv").write_text(content)
@@ -81,6 +82,12 @@ def test_faults_are_named(name, content, message):
     Path(name).write_text(content)
     with pytest.raises(td.InputError, match=message):
         read(name)
+
+
+def test_quotes_that_may_swallow_rows_get_a_warning():
+    Path("a.tsv").write_text('text\tlabel\n"open\t1\nmore\t0\nclosed"\t1\n')
+    with pytest.warns(UserWarning, match="line 2: a quoted text spans lines"):
+        read("a.tsv")
 
 
 def test_json_lines_train_as_the_same_csv_does():

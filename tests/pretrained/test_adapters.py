@@ -97,6 +97,9 @@ def test_image_folders_of_sites_also_feed_a_plain_model():
     run = td.train(None, *words, "train.steps=20")
     assert [site["test_accuracy"] for site in run.summary["sites"]] == [1, 1]
     assert td.predict(run, "site0").score == {"accuracy": 1, "rows": 24}
+    Image.fromarray(np.full((8, 8), 4000, np.uint16)).save("site1/blue/deep.png")
+    with pytest.warns(UserWarning, match="more than 8 bits"):
+        td.predict(run, "site1/blue/deep.png")
     Path("site1/blue/broken.png").write_text("no image")
     with pytest.raises(td.InputError, match="broken.png cannot be read"):
         td.train(None, *words)
@@ -128,6 +131,25 @@ def test_sites_send_neither_base_nor_text_and_check_that_their_bases_agree():
     with pytest.raises(td.InputError, match="is not the model that run1 was trained on"):
         td.predict("run1", ["my fee"])
     assert td.predict("run1", ["my fee"], "model.id=base0").values
+    with pytest.raises(td.InputError, match="an adapter for another base"):
+        td.train(None, *TEXT, "model.id=base1", "model.start_from=run0")
+
+
+def test_a_texts_prediction_does_not_depend_on_its_batch():
+    write_model("gpt2"), write_sites(sites=2)
+    config = json.loads(Path("base/config.json").read_text())
+    Path("base/config.json").write_text(json.dumps(config | {"pad_token_id": 0}))
+    run = td.train(None, *TEXT, "train.steps=1")
+    alone, padded = (td.predict(run, ["fee", *more]) for more in ([], ["my card is lost"]))
+    np.testing.assert_allclose(alone.probabilities[0], padded.probabilities[0], atol=1e-6)
+
+
+def test_a_tied_personal_layer_is_not_in_the_shared_model():
+    write_model("gpt2"), write_sites(sites=2)
+    words = ["data.target=null", "model.lora=null", "model.personal=lm_head", "train.steps=1"]
+    td.train(None, *TEXT, *words)
+    own, shared = torch.load("run/personal/site-1/model.pt"), torch.load("run/model.pt")
+    assert own.keys() - shared.keys() == {"model.lm_head.weight", "model.transformer.wte.weight"}
 
 
 def test_a_run_resumes_to_the_same_adapter():

@@ -39,6 +39,10 @@ def test_each_site_scores_and_predicts_with_its_own_head(cli):
     assert list(torch.load("run/model.pt")) == ["0.weight", "0.bias"]
     with pytest.raises(td.InputError, match="Say whose to use, as in site=0"):
         td.predict("run", "2.csv")
+    finished = td.train(None, *RUN[1:]).model.state_dict()
+    torch.testing.assert_close(finished, torch.load("run/personal/site-0/model.pt"))
+    assert cli(*RUN, "model.start_from=run", "optimizer.lr=0", "train.steps=1", "out=more")[0] == 0
+    assert summary("more")["worst_agent_accuracy"] == min(scores)
 
 
 def site_with_a_marked_head(*words):

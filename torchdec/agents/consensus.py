@@ -18,7 +18,7 @@ from ..network.network import among_present, counted
 from ..network.placement import is_personal, is_stacked
 from . import batch_norm
 from .stacked import Agents, with_plain_layers
-from .tensors import copy_module, personal_names, tensors_of
+from .tensors import copy_module, personal_tensors, tensors_of
 
 
 @torch.no_grad()
@@ -64,7 +64,7 @@ def _mean_model(model: nn.Module, network: Network, keep_zeros: bool) -> nn.Modu
         return tensor if own else tensor.expand(len(network.local), *tensor.shape)
 
     means: dict[int, Any] = {}
-    personal = {id(tensors_of(model)[name]) for name in personal_names(model)}
+    personal = set(map(id, personal_tensors(model).values()))
     for tensor in tensors_of(model).values():
         rows, is_own = rows_of(tensor), id(tensor) in personal
         mean = rows[0].detach().clone() if is_own else mean_of(rows, network)

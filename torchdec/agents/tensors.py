@@ -79,7 +79,17 @@ def personal_names(module: nn.Module) -> set[str]:
     for layer in module.modules() if marked else ():
         if (own := list(layer.parameters(False))) and all(map(is_personal, own)):
             marked |= set(map(id, layer.buffers(False)))
-    return {name for name, tensor in tensors_of(module).items() if id(tensor) in marked}
+    named = [
+        *module.named_parameters(remove_duplicate=False),
+        *module.named_buffers(remove_duplicate=False),
+    ]
+    return {name for name, tensor in named if id(tensor) in marked}
+
+
+def personal_tensors(module: nn.Module) -> dict[str, Tensor]:
+    """With one name for each, even if it is tied."""
+    names = personal_names(module)
+    return {name: tensor for name, tensor in tensors_of(module).items() if name in names}
 
 
 def copy_module(module: nn.Module, replacements: dict[int, Any] | None = None) -> nn.Module:

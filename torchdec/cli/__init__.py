@@ -16,19 +16,39 @@ from .._version import __version__
 from ..errors import InputError, Interrupted, SiteWarning, TorchdecError
 from . import site
 
+# For each command: what it does, its words, what those mean, and examples.
+_CONFIG = "a config file or the name of a ready one, and then settings such as train.steps=100"
 _COMMANDS = {
-    "train": "train from a config, or on the built-in digits task",
-    "compare": "run several methods, learning rates and seeds on one problem",
-    "inspect": "describe a graph file, or the graph of a config",
-    "predict": "apply a finished run's model to a table, an image or a folder of images",
-    "configs": "list the ready configs, or copy one out",
-}
-_FIRST_WORDS = {
-    "train": "[CONFIG]",
-    "compare": "CONFIG",
-    "inspect": "GRAPH_FILE | CONFIG",
-    "predict": "RUN FILE",
-    "configs": "[NAME [FOLDER]]",
+    "train": (
+        "train from a config, or on the built-in digits task; the same command resumes",
+        "[CONFIG] [key=value ...]",
+        _CONFIG,
+        ["", "data.file=table.csv data.target=label model=linear", "run.yaml out=runs/mine"],
+    ),
+    "compare": (
+        "run several methods, step sizes and seeds on one problem",
+        "[CONFIG] [key=value ...]",
+        _CONFIG,
+        ["papers/pg_extra_b_sensing", "run.yaml 'compare.methods=[nids, dgd]'"],
+    ),
+    "inspect": (
+        "describe a graph file, or the graph of a config",
+        "[GRAPH_FILE | CONFIG] [key=value ...]",
+        "a graph file or a config, and then settings such as topology.agents=16",
+        ["links.txt --draw graph.png", "topology=exponential topology.agents=16"],
+    ),
+    "predict": (
+        "apply a finished run's model to a table, an image or a folder of images",
+        "RUN FILE [key=value ...]",
+        "the run's folder, the new data, and then settings such as data.header=true",
+        ["runs/mine new.csv > predictions.csv", "runs/personal new.csv site=north"],
+    ),
+    "configs": (
+        "list the ready configs, or copy one out",
+        "[NAME [FOLDER]]",
+        "the name of a ready config, and the folder to copy it to",
+        ["", "digits mine"],
+    ),
 }
 _LINGER_SECONDS = 5
 
@@ -80,26 +100,26 @@ def _run(arguments: argparse.Namespace, path: Path | None, overrides: list[str])
         compare(layers, arguments.overwrite, observer())
 
 
-def _parse(argv: list[str]) -> argparse.Namespace:
+def parser_of_commands() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
+    """The whole command line's, and each command's by its name."""
     parser = argparse.ArgumentParser(
         prog="torchdec",
-        description="Decentralized training on a graph of agents. To use several processes, "
-        "start it as: torchrun --nproc-per-node 4 -m torchdec train",
+        description="Decentralized training on a graph of agents.",
+        epilog="To use several processes: torchrun --nproc-per-node 4 -m torchdec train",
     )
     parser.add_argument("--version", action="version", version=f"torchdec {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
-    for name, summary in _COMMANDS.items():
-        first = _FIRST_WORDS[name]
-        usage = f"torchdec {name} [options] {first} [key=value ...]"
+    for name, (summary, words, meaning, examples) in _COMMANDS.items():
         command = commands.add_parser(
-            name, help=summary, description=summary, usage=usage, allow_abbrev=False
+            name,
+            help=summary,
+            description=summary,
+            usage=f"torchdec {name} [options] {words}",
+            epilog="examples:" + "".join(f"\n  torchdec {name} {own}".rstrip() for own in examples),
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,
         )
-        command.add_argument(
-            "words",
-            nargs="*",
-            metavar="key=value",
-            help="overrides of the config, such as train.steps=100",
-        )
+        command.add_argument("words", nargs="*", metavar="WORDS", help=meaning)
         if name == "inspect":
             command.add_argument("--json", action="store_true", help="print JSON")
             command.add_argument("--draw", type=Path, metavar="PNG", help="save a picture")
@@ -109,9 +129,14 @@ def _parse(argv: list[str]) -> argparse.Namespace:
             )
     summary = "join real sites: make a key, start or stop the tunnel, check the links"
     site.add_actions(commands.add_parser("site", help=summary, description=summary))
+    return parser, commands.choices
+
+
+def _parse(argv: list[str]) -> argparse.Namespace:
+    parser, commands = parser_of_commands()
     if argv and argv[0] in _COMMANDS:  # flags may stand among the overrides
         known = argparse.Namespace(command=argv[0])
-        return commands.choices[argv[0]].parse_intermixed_args(argv[1:], known)
+        return commands[argv[0]].parse_intermixed_args(argv[1:], known)
     return parser.parse_args(argv)
 
 

@@ -13,7 +13,7 @@ from typing import Any
 from .._checks import listing
 from ..errors import InputError
 from ..files import disk
-from .image_files import FOLDER_SIZE
+from .image_files import FOLDER_SIZE, open_image
 from .options import Images
 
 _DOWNLOAD_SILENCE = 30.0
@@ -105,7 +105,7 @@ def _open_folders(kind: Any, root: Path, transform: Any, exact_splits: bool) -> 
     as_named = root / "train" in exact and (exact_splits or exact[1:])
     folders = exact[:2] if as_named else _split_folders(root)
     try:
-        sets = [kind(str(folder), transform=transform) for folder in folders]
+        sets = [kind(str(folder), transform=transform, loader=open_image) for folder in folders]
     except OSError as error:
         raise InputError(
             f"{error} ImageFolder needs a folder per class, in {root} or {root / 'train'}."

@@ -1,5 +1,6 @@
 """A data set as one process holds it."""
 
+import math
 import random
 import zlib
 from collections.abc import Callable
@@ -10,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._checks import listing
 from .._random import derive_seed
 from .._version import RULES
 from ..errors import InputError
@@ -132,6 +134,19 @@ class Loaded:
     @property
     def validation_rows(self) -> int:
         return int(self.validation_sizes.sum())
+
+    def facts(self) -> dict[str, Any]:
+        """What was understood. A stored run is known by them too, so they must not change."""
+        rows, classes = int(self.sizes.sum()), self.classes
+        return {
+            "rows": rows + self.validation_rows + self.test_rows,
+            "training rows": rows,
+            **({"validation rows": self.validation_rows} if self.validation_rows else {}),
+            "test rows": self.test_rows,
+            "features": math.prod(self.input_shape),
+            "classes": f"{len(classes)} ({listing(classes)})" if classes else "none",
+            "rows per agent": f"{self.sizes.min()} to {self.sizes.max()}",
+        }
 
 
 class Preprocessing(Protocol):

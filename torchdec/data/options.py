@@ -18,11 +18,24 @@ Share = Annotated[float, Field(ge=0, lt=1)]
 
 @dataclass(frozen=True, kw_only=True)
 class Source:
-    partition: Scheme = "iid"  # how rows are shared out, unless the data says
-    alpha: Annotated[float, Field(gt=0)] = 0.1  # of the dirichlet partition
-    test_fraction: Share = 0.2  # held out, if there is no test set
-    validation_fraction: Share | None = None  # of each agent's training rows, to choose a model
-    standardize: bool = True  # by the pooled training mean and deviation
+    """The keys that all data but `text` takes.
+
+    Attributes:
+        partition: How rows are shared out if the data does not say: `iid` at random, `sorted` by
+            label, or `dirichlet`. No agent is left empty.
+        alpha: Of the `dirichlet` partition. Smaller values make the shards more unlike.
+        test_fraction: The share of rows that is held out for testing, if there is no test set.
+        validation_fraction: The share of each agent's training rows that is held out to choose the
+            best model.
+        standardize: Scale inputs by the mean and deviation of all training rows. Your own `Dataset`
+            is left as it is.
+    """
+
+    partition: Scheme = "iid"
+    alpha: Annotated[float, Field(gt=0)] = 0.1
+    test_fraction: Share = 0.2
+    validation_fraction: Share | None = None
+    standardize: bool = True
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,42 +45,87 @@ class Bundled(Source):
 
 @dataclass(frozen=True, kw_only=True)
 class Images(Source):
-    """A torchvision data set."""
+    """A data set of torchvision, such as `FashionMNIST`, `CIFAR10` or `ImageFolder`.
 
-    root: Path = Path("data")  # where its files are, or go
-    download: bool = True  # fetch the files if they are missing
-    augment: bool | None = None  # random shifts and flips; by default for colour images
-    size: Annotated[int, Field(ge=1, le=4096)] | None = None  # resize and crop to this square
-    split: str | None = None  # for sets such as EMNIST that come in several forms
+    Attributes:
+        root: The folder where its files are, or go.
+        download: Fetch the files if they are missing. One process on each machine does so.
+        augment: Shift images at random, and mirror those that are not characters. By default this
+            is done to colour images.
+        size: Resize and crop each image to a square of this side. `ImageFolder` has 64 by default.
+        split: The form of a set, such as EMNIST, that comes in several.
+    """
+
+    root: Path = Path("data")
+    download: bool = True
+    augment: bool | None = None
+    size: Annotated[int, Field(ge=1, le=4096)] | None = None
+    split: str | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class Tables(Source):
-    """CSV, TSV, JSON Lines, Parquet, Excel, ARFF, LEAF, LIBSVM or .npz files, or image folders."""
+    """Your own tables, or folders of images. Give `file` or `files` in place of `name`.
 
-    file: Path | None = None  # one table for all agents
-    files: Path | None = None  # one per agent: {agent} is its number, {node} its name
-    test_file: Path | None = None  # in place of test_fraction
-    test_files: Path | None = None  # one per agent, beside `files`
-    min_count: Annotated[int, Field(ge=1)] | None = None  # rows from which a value is named; 5
-    categories: dict[str, Annotated[list[Any], Several]] | None = None  # by column, known to all
-    target: Column | None = None  # the column to predict; by default the last
-    text: Column | None = None  # the column that a pretrained model reads
-    max_tokens: Annotated[int, Field(ge=2)] | None = None  # of a text; 128
-    size: Annotated[int, Field(ge=1, le=4096)] | None = None  # of the images in folders; 64
-    agent_column: Column | None = None  # says which agent owns each row
-    drop: Annotated[list[Column], Several] = field(default_factory=list)  # columns to leave out
-    categorical: Annotated[list[Column], Several] = field(default_factory=list)  # to one-hot encode
-    missing: Literal["error", "drop", "fill"] = "error"  # what to do with missing values
-    missing_values: Annotated[list[Any], Several] = field(default_factory=list)  # more than NA, ?
-    header: bool | None = None  # whether the first row names the columns
+    Attributes:
+        file: One table, whose rows are shared out among the agents.
+        files: A table for each agent, as in `shards/{agent}.csv`, where `{agent}` is its number and
+            `{node}` its name. The only agent on a machine needs neither.
+        test_file: One table of test rows that all processes hold, in place of `test_fraction`.
+        test_files: A table of test rows for each agent, beside `files`.
+        min_count: With `files`, how many of a site's rows must have a category or label for it to
+            be named to the others. By default 5.
+        categories: The values of columns that everyone may know, as in `{ward: [east, west]}`.
+        target: The column to predict, by its name in any letter case or its position from 0. By
+            default it is the last. `grade > 0`, or the like with `>=`, `<` or `<=`, makes two
+            classes.
+        text: The column of text that a pretrained model reads. With no `target`, the model learns
+            to predict the text's next token.
+        max_tokens: The length at which a text is cut. By default 128, or the model's limit if that
+            is less.
+        size: The side of the square to which the images in folders are cut. By default 64.
+        agent_column: The column that says who owns each row: the graph's node names, or as many
+            different values as there are agents.
+        drop: Columns to leave out.
+        categorical: Columns to one-hot encode although they hold numbers.
+        missing: What to do with a missing value: stop, `drop` its row, or `fill` in the training
+            mean. A missing target is never filled.
+        missing_values: Further spellings of a missing value, besides empty, `NA`, `N/A`, `NaN`,
+            `null` and `?`.
+        header: Whether the first row names the columns, for a file that leaves it unclear.
+        separator: The character between cells, or `tab` or `space`, for a file that leaves it
+            unclear.
+        decimal: The decimal mark, for a file that leaves it unclear.
+        encoding: The code page, such as `cp1251`, if the file is not UTF-8 or UTF-16.
+        features: The width of LIBSVM data, if it is more than the files show.
+        sheet: The sheet of a workbook, by name or from 0. By default it is the first with a table.
+        sparse: Whether LIBSVM data stays sparse. By default it does if it is large.
+        memory_limit_gb: The most that one process's table may take, at 8 bytes a cell.
+    """
+
+    file: Path | None = None
+    files: Path | None = None
+    test_file: Path | None = None
+    test_files: Path | None = None
+    min_count: Annotated[int, Field(ge=1)] | None = None
+    categories: dict[str, Annotated[list[Any], Several]] | None = None
+    target: Column | None = None
+    text: Column | None = None
+    max_tokens: Annotated[int, Field(ge=2)] | None = None
+    size: Annotated[int, Field(ge=1, le=4096)] | None = None
+    agent_column: Column | None = None
+    drop: Annotated[list[Column], Several] = field(default_factory=list)
+    categorical: Annotated[list[Column], Several] = field(default_factory=list)
+    missing: Literal["error", "drop", "fill"] = "error"
+    missing_values: Annotated[list[Any], Several] = field(default_factory=list)
+    header: bool | None = None
     separator: Annotated[str, Field(min_length=1, max_length=1), Spelled] | None = None
     decimal: Literal[".", ","] | None = None
-    encoding: str | None = None  # the code page, if not UTF-8 or UTF-16
-    features: Annotated[int, Field(ge=1)] | None = None  # the width of LIBSVM files
-    sheet: str | int | None = None  # of a workbook, by name or from 0; by default the first
-    sparse: bool | None = None  # keep LIBSVM data sparse; by default if it is large
-    memory_limit_gb: Annotated[float, Field(gt=0)] = 4.0  # for the table of a process
+    encoding: str | None = None
+    features: Annotated[int, Field(ge=1)] | None = None
+    sheet: str | int | None = None
+    sparse: bool | None = None
+    memory_limit_gb: Annotated[float, Field(gt=0)] = 4.0
 
 
 class UntypedTables(Tables):
@@ -80,10 +138,19 @@ def for_rules(options: Tables, rules: int) -> Tables:
 
 @dataclass(frozen=True, kw_only=True)
 class Texts:
-    """Text files, one per agent, in which each byte is predicted from those before it."""
+    """Plain text for a language model of your own, which maps `[batch, context]` bytes to `[batch,
+    context, 256]` scores for the next byte, as `models/language_model.py` does.
 
-    files: Path  # {agent} is an agent's number, {node} its name
-    context: Annotated[int, Field(ge=1, le=2**16)] = 64  # bytes in an example
-    test_fraction: Share = 0.05  # the end of each file
-    validation_fraction: Share | None = None  # of the rest, to choose a model
-    encoding: str | None = None  # the code page, if not UTF-8 or UTF-16
+    Attributes:
+        files: A text file for each agent, where `{agent}` is its number and `{node}` its name.
+        context: The bytes in one example.
+        test_fraction: The share at the end of each file that is held out for testing.
+        validation_fraction: The share of the rest that is held out to choose the best model.
+        encoding: The code page, if the files are not UTF-8 or UTF-16.
+    """
+
+    files: Path
+    context: Annotated[int, Field(ge=1, le=2**16)] = 64
+    test_fraction: Share = 0.05
+    validation_fraction: Share | None = None
+    encoding: str | None = None

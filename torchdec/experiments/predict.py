@@ -63,7 +63,7 @@ def predict(
     )
     shaped: Any = nn.Identity()
     if base:
-        model = base.build(output_names(record, outputs), torch.zeros((), dtype=dtype))
+        model = base.build(output_names(record), torch.zeros((), dtype=dtype))
         if base.digest != record["base"]:
             raise InputError(
                 f"{base.options.id} is not the model that {folder} was trained on: its checksum "

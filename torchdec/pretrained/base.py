@@ -43,6 +43,8 @@ class Base:
 
     def most_tokens(self, wanted: int | None) -> int:
         places = getattr(self._config, "max_position_embeddings", None)
+        if places and "roberta" in self._config.model_type:  # it counts on from its padding
+            places -= self._padding + 1
         limit = min(self._processor.model_max_length, places or 2**31)
         least = self._processor.num_special_tokens_to_add() + 1
         if wanted and not least <= wanted <= limit:
@@ -72,8 +74,10 @@ class Base:
 
     @functools.cached_property
     def _padding(self) -> int:
-        known = (getattr(self._processor, f"{kind}_token_id", None) for kind in ("pad", "eos"))
-        return next((token for token in known if token is not None), 0)
+        """A classifier such as Llama finds the end of a text by its config's own padding."""
+        known = [getattr(self._config.get_text_config(), "pad_token_id", None)]
+        known += [getattr(self._processor, f"{kind}_token_id", None) for kind in ("pad", "eos")]
+        return next((token for token in known if isinstance(token, int) and token >= 0), 0)
 
     def pixels(self, image: Any) -> Tensor:
         return self._processor(image.convert("RGB"), return_tensors="pt")["pixel_values"][0]
@@ -89,7 +93,7 @@ class Base:
         new = {*report["missing_keys"], *(key for key, *_ in report["mismatched_keys"])}
         self._require_fit(model, new)
         self.digest = self._digest_of(model, new)
-        if self.purpose == "text" and model.config.get_text_config().pad_token_id is None:
+        if self.purpose == "text":
             model.config.get_text_config().pad_token_id = self._padding
         if self.options.lora:
             model = self._with_lora(model, task, new).to(like.device, like.dtype)

@@ -23,12 +23,26 @@ Probability = Annotated[float, Field(ge=0, lt=1)]
 
 @dataclass(frozen=True, kw_only=True)
 class GraphKeys:
-    largest_component: bool = False  # keep only the largest connected part
-    weights: str | None = "auto"  # the rule for the mixing weights; null is that of scripts
-    edge_weight: float | None = None  # of the constant rule
-    relaxed: bool | float = False  # stretch the weights, or down to this smallest eigenvalue
-    link_failure: Probability = 0.0  # per link and round; both ends know
-    message_loss: Probability = 0.0  # per message; the sender does not know
+    """The keys that every fixed graph takes.
+
+    Attributes:
+        largest_component: Keep only the largest connected part of the graph.
+        weights: The rule for the mixing weights, as in `Topology.with_weights`. `auto` gives a
+            lopsided digraph with reliable links the better of `balanced` and `out_degree`. Null is
+            the default of scripts.
+        edge_weight: The weight of each link under the rule `constant`.
+        relaxed: Stretch symmetric weights as `Topology.relaxed` does. A number is the smallest
+            eigenvalue.
+        link_failure: The chance that a link is down in a round, which both of its ends know.
+        message_loss: The chance that a message is lost, without its sender knowing.
+    """
+
+    largest_component: bool = False
+    weights: str | None = "auto"
+    edge_weight: float | None = None
+    relaxed: bool | float = False
+    link_failure: Probability = 0.0
+    message_loss: Probability = 0.0
 
 
 def _plain(generate: Callable[[int], AnyTopology]) -> Callable[..., AnyTopology]:
@@ -87,6 +101,17 @@ def from_file(
     header: bool | None = None,
     encoding: str | None = None,
 ) -> Topology:
+    """A graph from a file. Give `file` in place of `name`.
+
+    Args:
+        file: Its path.
+        directed: Overrides what the file says.
+        edge_attribute: Take this attribute or column as each edge's mixing weight. Otherwise
+            attributes play no part.
+        format: `edges`, `adjacency` or `mixing`, for a table that could be more than one.
+        header: Whether the first row names the columns, for a file that leaves it unclear.
+        encoding: The code page, if the file is not UTF-8 or UTF-16.
+    """
     details: dict[str, Any] = {"format": format, "header": header, "encoding": encoding}
     return graphs.read(file, directed=directed, edge_attribute=edge_attribute, **details)
 

@@ -50,12 +50,15 @@ def next_token(mean_tokens: float) -> Loss:
 
 
 def cross_entropy() -> Loss:
+    """For any number of classes, with an output for each."""
     return Loss(
         lambda out, y: F.cross_entropy(out, y, reduction="none"), 0.5, lambda o: o.argmax(1)
     )
 
 
 def logistic() -> Loss:
+    """For two classes, with one output that is positive for the second."""
+
     def each(out: Tensor, y: Tensor) -> Tensor:
         return F.softplus(out[:, 0] * (1 - 2 * y), threshold=50)
 
@@ -63,10 +66,12 @@ def logistic() -> Loss:
 
 
 def least_squares() -> Loss:
+    """Half the square of the error, for a quantity."""
     return Loss(lambda out, y: (out - y.view_as(out)).square().sum(1) / 2, 1.0)
 
 
 def huber(delta: Annotated[float, Field(gt=0)] = 1.0) -> Loss:
+    """Half the square of an error up to `delta`, and linear beyond it."""
     return Loss(
         lambda o, y: F.huber_loss(o, y.view_as(o), reduction="none", delta=delta).sum(1), 1.0
     )
@@ -79,13 +84,29 @@ KINDS: dict[str, Callable[..., Any]] = {
 
 @dataclass(frozen=True, kw_only=True)
 class LossKeys:
+    """The keys that every loss takes.
+
+    Attributes:
+        class_weights: `balanced` weighs each class as scikit-learn does, by the counts over all
+            agents. It may also give a weight for each label, as in `{ill: 3}`. The test loss is not
+            weighted.
+    """
+
     class_weights: Literal["balanced"] | dict[Any, Annotated[float, Field(ge=0)]] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class OwnKeys(LossKeys):
-    classify: bool | None = None  # by default, if it takes class numbers and no other targets
-    curvature: Annotated[float, Field(gt=0)] | None = None  # of a convex loss, for lr: auto
+    """The keys of a loss of your own.
+
+    Attributes:
+        classify: Whether its targets are classes. By default a trial call tells.
+        curvature: A bound on the second derivative of a convex loss, which gives a linear model
+            `lr: auto`.
+    """
+
+    classify: bool | None = None
+    curvature: Annotated[float, Field(gt=0)] | None = None
 
 
 def build_loss(choice: Choice) -> Loss:

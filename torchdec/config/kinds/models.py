@@ -24,6 +24,7 @@ MAX_PARAMETERS = 2**32  # over the agents of one process
 
 
 def linear(in_features: int, out_features: int, bias: bool = True) -> nn.Module:
+    """`nn.Linear` on the flattened input."""
     return nn.Linear(in_features, out_features, bias)
 
 
@@ -33,6 +34,7 @@ def mlp(
     hidden: Annotated[list[Annotated[int, Field(ge=1)]], Several] = [64],  # noqa: B006
     bias: bool = True,
 ) -> nn.Module:
+    """Linear layers of the widths `hidden` with ReLU between them, named 0, 2, 4 and so on."""
     widths = itertools.pairwise([in_features, *hidden, out_features])
     layers = [layer for a, b in widths for layer in (nn.Linear(a, b, bias), nn.ReLU())]
     return nn.Sequential(*layers[:-1])

@@ -23,10 +23,12 @@ _OPERATORS: dict[type, Callable[..., float]] = {
 
 
 def constant(step: int, steps: int) -> float:
+    """The step size stays as it is."""
     return 1.0
 
 
 def cosine(step: int, steps: int) -> float:
+    """The step size falls to 0 along half a cosine wave."""
     return (1 + math.cos(math.pi * step / steps)) / 2
 
 
@@ -36,6 +38,7 @@ def diminishing(
     power: Annotated[float, Field(gt=0, le=1)] = 0.5,
     offset: Annotated[float, Field(ge=0)] = 0.0,
 ) -> float:
+    """`lr / (k + offset)^power` at step k, as in the papers on subgradient methods."""
     return rules.diminishing(step, power, offset)
 
 

@@ -15,7 +15,7 @@ from ..._checks import listing
 from ...errors import InputError
 from ...files.cells import to_number
 from ...files.text import natural_key
-from ..image_files import images_under
+from ..image_files import images_under, open_image
 from ..options import Tables
 from ..tables.formats.npz import label_table
 from ..tables.reading import read_file
@@ -168,7 +168,6 @@ def _find_columns(
 
 
 def read_images(path: Path, record: dict[str, Any], side: int | None) -> NewRows:
-    from PIL import Image
     from torchvision.transforms import functional
 
     files, targets = labelled_images(path, record)
@@ -178,10 +177,7 @@ def read_images(path: Path, record: dict[str, Any], side: int | None) -> NewRows
     size = record.get("shape", [])[1:] or ([side] * 2 if side else None)
 
     def load(file: Path) -> Tensor:
-        try:
-            image = Image.open(file).convert("L" if len(mean) == 1 else "RGB")
-        except OSError as error:
-            raise InputError(f"{file} cannot be read as an image: {error}.") from error
+        image = open_image(file).convert("L" if len(mean) == 1 else "RGB")
         if size and list(image.size[::-1]) != size:
             image = functional.center_crop(functional.resize(image, max(size)), size)
         return (functional.pil_to_tensor(image) - mean) / scale

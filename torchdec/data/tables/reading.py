@@ -149,7 +149,7 @@ def read_file(path: Path, options: Tables, needs_target: bool = True) -> Table |
         if options.text is None and libsvm.is_libsvm(text):
             return libsvm.parse(text, path)
     if options.text is not None:
-        return prose.parse(text, path, options)
+        return prose.parse(text, path, options, needs_target)
     return delimited.parse(text, path, options, least_width)
 
 

@@ -55,7 +55,11 @@ class DEXTRA(PGExtraPush):
 
 
 class PExtraPush(PGExtraPush):
-    """P-ExtraPush: `PGExtraPush` with g = 0, whatever `.grad` holds."""
+    """P-ExtraPush: `PGExtraPush` with g = 0, whatever `.grad` holds.
+
+    Zeng, He and Wang, "A Fast Proximal Gradient Algorithm for Decentralized Composite Optimization
+    over Directed Networks".
+    """
 
     traits = Traits(
         weights="column_stochastic",
@@ -69,7 +73,8 @@ class PExtraPush(PGExtraPush):
 class NormalizedExtraPush(PGExtraPush):
     """`ExtraPush` with w fixed at its limit, n times the stationary distribution of A.
 
-    Zeng and Yin, equation (3.4). The given parameters are the paper's x⁰, not its z⁰.
+    Zeng and Yin, "ExtraPush for Convex Smooth Decentralized Optimization over Directed Networks",
+    equation (3.4). The given parameters are the paper's x⁰, not its z⁰.
     """
 
     def make_scratch(self, rows: Rows, wire: Neighbours) -> ExtraScratch:

@@ -113,7 +113,10 @@ class EXTRA(PGEXTRA):
 
 
 class PEXTRA(PGEXTRA):
-    """P-EXTRA: `PGEXTRA` with g = 0, whatever `.grad` holds. Any step converges."""
+    """P-EXTRA: `PGEXTRA` with g = 0, whatever `.grad` holds. Any step converges.
+
+    Shi, Ling, Wu and Yin, "A Proximal Gradient Algorithm for Decentralized Composite Optimization".
+    """
 
     traits = Traits(
         weights="symmetric", compression=True, local_steps=True, elastic=True, uses_gradient=False

@@ -74,4 +74,7 @@ class DDSD(DecentralizedOptimizer[StateLink]):
 
 
 class DDPS(DDSD):
-    """D-DPS: `DDSD` with the projection on a common set as its `prox`. Xi, equation (4.2)."""
+    """D-DPS: `DDSD` with the projection on a common set as its `prox`.
+
+    Xi, "Distributed Optimization Algorithms in Large-Scale Directed Networks", equation (4.2).
+    """

@@ -8,7 +8,7 @@ from torch import nn
 
 from ..._checks import listing
 from ...agents import Agents
-from ...agents.tensors import personal_names, tensors_of
+from ...agents.tensors import personal_tensors, tensors_of
 from ...errors import InputError
 from ...network.placement import is_personal, mark_personal
 
@@ -37,7 +37,7 @@ def mark_layers(model: nn.Module, patterns: Sequence[str | int]) -> None:
 @torch.no_grad()
 def as_agent(model: nn.Module, agents: Agents, place: int) -> nn.Module:
     """`model`, whose personal layers are overwritten with those of a local agent."""
-    own, stacked = tensors_of(model), tensors_of(agents.module)
-    for name in personal_names(agents.module):
-        own[name].copy_(stacked[name][place])
+    own = tensors_of(model)
+    for name, stacked in personal_tensors(agents.module).items():
+        own[name].copy_(stacked[place])
     return model

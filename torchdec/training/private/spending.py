@@ -16,6 +16,7 @@ from .refusals import LEDGER
 from .task import PrivateTask
 
 _NOTHING = "none: with privacy.simulation_key anyone can repeat the noise, so it protects nothing"
+_BEARABLE_LACK = 3  # a third of the rounds cost a hypercube half a point; a seventh, a ring five
 
 
 class Spending(Feature):
@@ -92,8 +93,8 @@ class Spending(Feature):
             )
         if self._terms.noise == "pairwise" and (rounds := self._lacking_rounds()):
             notes.append(
-                "Pairwise noise cancels only as fast as the graph mixes, so here it may gain "
-                f"little. Use optimizer=nids with optimizer.rounds={rounds}."
+                "Pairwise noise cancels only as fast as the graph mixes, so some of it stays. "
+                f"For a better model, use optimizer=nids with optimizer.rounds={rounds}."
             )
         if job.steps < self._asked:
             notes.append(
@@ -106,5 +107,5 @@ class Spending(Feature):
         topology, optimizer = self._job.network.topology, self._job.optimizer
         if isinstance(optimizer, AllReduce) or not isinstance(topology, Topology):
             return None
-        rounds = max(mixing_polynomial(Analysis.of(topology), "auto").rounds, 2)
-        return rounds if getattr(optimizer, "rounds", 1) < rounds else None
+        rounds = mixing_polynomial(Analysis.of(topology), "auto").rounds
+        return rounds if _BEARABLE_LACK * getattr(optimizer, "rounds", 1) < rounds else None

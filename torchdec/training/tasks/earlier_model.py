@@ -1,16 +1,20 @@
 """A model that goes on learning: its weights, and the columns and scaling that they belong to."""
 
+import contextlib
 import json
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import nn
 
-from ...agents.tensors import personal_names, tensors_of
+from ...agents import Agents
+from ...agents.tensors import personal_names, personal_tensors
 from ...config import Config
 from ...errors import InputError
 from ...network import Cause, Network, Summary
+from ...runs.model_files import site_folder
 
 _OF_A_TABLE = ("classes", "features", "scale", "first_index", "images")
 
@@ -33,22 +37,46 @@ def earlier_record(config: Config, network: Network, folder: Path | None) -> dic
     return next(filter(None, everyone), None)
 
 
-def _read(path: Path) -> dict[str, Any] | None:
+def _read(path: Path, keys: tuple[str, ...] = _OF_A_TABLE) -> dict[str, Any] | None:
     try:
         record = json.loads(path.read_text())
-        return {key: record[key] for key in _OF_A_TABLE if key in record}
+        return {key: record[key] for key in keys if key in record}
     except FileNotFoundError:
         return None
     except (OSError, ValueError, TypeError) as error:
         raise InputError(f"{path} cannot be read: {error}. Bring it back, or remove it.") from error
 
 
-def load_start(config: Config, model: nn.Module) -> None:
+def load_start(config: Config, model: nn.Module, base: Any) -> None:
+    """Personal layers that the file lacks stay as they are. `base` is any pretrained model."""
     if not (path := _weights_path(config)):
         return
+    earlier = (base and _read(path.with_name("data.json"), ("base",))) or {}
+    if base and base.options.lora and earlier.get("base", base.digest) != base.digest:
+        raise InputError(
+            f"model.start_from is {path}, an adapter for another base than {base.options.id}. Set "
+            "model.id to the one in that run's config.yaml."
+        )
+    own = personal_names(model)
+    with _loading(path) as weights:
+        model.load_state_dict({k: v for k, v in model.state_dict().items() if k in own} | weights)
+
+
+@torch.no_grad()
+def load_personal_start(config: Config, agents: Agents, names: list[str]) -> None:
+    """Each local agent takes the personal layers that a site of its name has left there."""
+    path = _weights_path(config)
+    for place, name in enumerate(names):
+        if path and (own := site_folder(path.parent, name) / "model.pt").exists():
+            with _loading(own) as weights:
+                for key, stacked in personal_tensors(agents.module).items():
+                    stacked[place] = weights[key]
+
+
+@contextlib.contextmanager
+def _loading(path: Path) -> Iterator[dict[str, Any]]:
     try:
-        personal = {name: tensors_of(model)[name] for name in personal_names(model)}
-        model.load_state_dict(personal | torch.load(path, map_location="cpu", weights_only=True))
+        yield torch.load(path, map_location="cpu", weights_only=True)
     except Exception as error:  # a wrong file can fail in any way
         cause = getattr(error, "strerror", None) or " ".join(str(error).split())[:400]
         raise InputError(

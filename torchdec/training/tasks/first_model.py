@@ -32,8 +32,10 @@ def first_model(
 ) -> tuple[nn.Module, Callable[[Tensor], Tensor]]:
     """Also what puts inputs into the form that it takes. `base` is any pretrained model."""
     assert config.model is not None
+    if base and outputs < len(data.classes or ()):
+        raise InputError("A pretrained model has an output for each class. Set loss=cross_entropy.")
     if base:
-        return base.build(output_names(data.record, outputs), like), lambda x: x
+        return base.build(output_names(data.record), like), lambda x: x
     model, shaped = build_model(config.model, data.input_shape, outputs, copies)
     model = copy_module(model) if config.model.is_code else model  # it may be the user's own
     model = model.to(like.device, like.dtype)
@@ -43,6 +45,5 @@ def first_model(
     return model, shaped
 
 
-def output_names(record: dict[str, Any], outputs: int) -> list[str]:
-    """With one output for two classes, it scores the second."""
-    return (record["classes"] or [record.get("target", "target")])[-outputs:]
+def output_names(record: dict[str, Any]) -> list[str]:
+    return record["classes"] or [record.get("target", "target")]

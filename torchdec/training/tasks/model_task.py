@@ -10,7 +10,6 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..._checks import listing
 from ..._random import derive_seed
 from ..._version import RULES
 from ...agents import Agents
@@ -31,7 +30,7 @@ from ..scoring.optimality import Optimality
 from ..scoring.scorer import Scorer, outputs_of
 from .classes import class_weights, warn_of_untrained_classes
 from .data_sources import load_data
-from .earlier_model import earlier_record, load_start
+from .earlier_model import earlier_record, load_personal_start, load_start
 from .first_model import count_outputs, first_model
 from .task import Task
 from .weighted_batches import WeightedBatches
@@ -87,32 +86,11 @@ class ModelTask(Task):
                 "Your own model gets sparse data in dense batches, and all rows at once may not "
                 "fit. Set train.batch_size to a number."
             )
-        if data.sequences:
-            self._loss = self._loss.per_token(len(data.classes or ()))
-        elif data.classes and not self.keeps_scores:
-            warn_of_untrained_classes(data, network)
         losses = self._choose_losses(config)
         with network.ranks.together(Cause.MODEL):
-            outputs = count_outputs(data, self._loss)
-            self._seed(-1)
-            model, self._shaped = first_model(config, base, data, outputs, like, len(network.local))
-            rows = torch.zeros(1, 1 if config.train.batch_size == 1 else 2, dtype=torch.long)
-            x, _ = self._examples(data.train, rows)
-            x = (
-                torch.zeros_like(x) if self.keeps_scores else x
-            )  # a layer might keep its first batch
-            places = data.input_shape[0] if data.sequences else 1
-            check_fit(model, x[0], outputs * places, config.model.name)
-            first = copy_module(model) if config.model.shared.start_from else model
-            mark_layers(model, config.model.shared.personal or ())
-            load_start(config, model)
+            model = self._build_model(config, like)
             self.prox = config.prox.build() if config.prox else None
-            size = config.train.batch_size or self._best_batch(model, config)
-            self.batches = WeightedBatches(data.sizes, network, size, config.seed, like)
-            self.has_exact_gradient = self._is_fixed and not self.batches.size
-            if self.has_exact_gradient:
-                self._full = self._examples(data.train, self.batches.at(0)[0])
-        self.steps_per_epoch = float(data.sizes.mean() / (self.batches.size or data.sizes.mean()))
+            self._plan_batches(model, config, like)
         if base:
             network.ranks.require_same({"the checksum of the pretrained model": base.digest})
             data.record["base"] = base.digest
@@ -125,44 +103,68 @@ class ModelTask(Task):
         self._scorer = (
             PersonalScorer(self.module, *scoring) if self.has_personal_layers else Scorer(*scoring)
         )
-        self.parameters = list(self.module.parameters())
-        self.trained = [parameter for parameter in self.parameters if parameter.requires_grad]
-        self._first_model = first
+        if self.has_personal_layers:
+            with network.ranks.together(Cause.MODEL):
+                names = [self._scorer.names[agent] for agent in network.local]
+                load_personal_start(config, self.module, names)
         self._last: list[Tensor] = []  # the newest losses and their weights, shared with a twin
+        self._sort_parameters(config)
+        self._describe_data(config)
         self.knows_curvature = type(model) is nn.Linear and not data.sequences
         self.knows_curvature &= self._loss.curvature > 0 and not self.keeps_scores
-        keys = config.data_keys
-        # Standardizing makes long rows of rare categories, which a step per column undoes.
-        self.has_raw_columns = data.is_sparse or not keys.get("standardize")
-        own = keys.get("partition", "iid") != "iid" or keys.get("files") or keys.get("agent_column")
-        self.has_unlike_shards = bool(own) and network.size > 1
-        biases = config.prox is not None and config.prox.shared.biases
-        shared = [parameter for parameter in self.parameters if not is_personal(parameter)]
-        flat = all(parameter.ndim <= 2 for parameter in shared)
-        self.penalized = [p for p in shared if p.ndim > 2 or biases or flat]
-        self.record, self.notes, self.sample = data.record, data.notes, data.sample
-        if data.validation is not None and not self.chooses_best:
-            self.notes.append("The validation rows are scored, but model.pt is the last model.")
-        if config.optimizer.shared.decay_biases is False:
-            self.without_decay = [p for p in self.parameters if p.ndim <= 2]
-        self.for_prediction = data.for_prediction | {
-            "shape": list(data.input_shape),
-            "outputs": outputs,
-        }
         self._optimality = (
             self._plan_linear(config, rules, solutions) if self.knows_curvature else None
         )
         solves = self._optimality is not None and self._optimality.solves
         self.columns = ("loss", *self._scorer.columns, *["objective_gap", "distance"] * solves)
-        self.facts = {
-            "rows": int(data.sizes.sum()) + data.validation_rows + data.test_rows,
-            "training rows": int(data.sizes.sum()),
-            **({"validation rows": data.validation_rows} if data.validation_rows else {}),
-            "test rows": data.test_rows,
-            "features": math.prod(data.input_shape),
-            "classes": f"{len(data.classes)} ({listing(data.classes)})" if data.classes else "none",
-            "rows per agent": f"{data.sizes.min()} to {data.sizes.max()}",
-        }
+
+    def _build_model(self, config: Config, like: Tensor) -> nn.Module:
+        assert config.model is not None
+        data, copies, keys = self._data, len(self.network.local), config.model.shared
+        outputs = count_outputs(data, self._loss)
+        self._seed(-1)
+        model, self._shaped = first_model(config, self._base, data, outputs, like, copies)
+        rows = torch.zeros(1, 1 if config.train.batch_size == 1 else 2, dtype=torch.long)
+        x = self._examples(data.train, rows)[0][0]
+        if self.keeps_scores:  # a layer might keep its first batch
+            x = torch.zeros_like(x)
+        places = data.input_shape[0] if data.sequences else 1
+        check_fit(model, x, outputs * places, config.model.name)
+        self._first_model = copy_module(model) if keys.start_from else model
+        mark_layers(model, keys.personal or ())
+        load_start(config, model, self._base)
+        shapes = {"shape": list(data.input_shape), "outputs": outputs}
+        self.for_prediction = data.for_prediction | shapes
+        return model
+
+    def _plan_batches(self, model: nn.Module, config: Config, like: Tensor) -> None:
+        sizes, size = self._data.sizes, config.train.batch_size or self._best_batch(model, config)
+        self.batches = WeightedBatches(sizes, self.network, size, config.seed, like)
+        self.steps_per_epoch = float(sizes.mean() / (self.batches.size or sizes.mean()))
+        self.has_exact_gradient = self._is_fixed and not self.batches.size
+        if self.has_exact_gradient:
+            self._full = self._examples(self._data.train, self.batches.at(0)[0])
+
+    def _sort_parameters(self, config: Config) -> None:
+        self.parameters = list(self.module.parameters())
+        self.trained = [parameter for parameter in self.parameters if parameter.requires_grad]
+        biases = config.prox is not None and config.prox.shared.biases
+        shared = [parameter for parameter in self.parameters if not is_personal(parameter)]
+        flat = all(parameter.ndim <= 2 for parameter in shared)
+        self.penalized = [p for p in shared if p.ndim > 2 or biases or flat]
+        if config.optimizer.shared.decay_biases is False:
+            self.without_decay = [p for p in self.parameters if p.ndim <= 2]
+
+    def _describe_data(self, config: Config) -> None:
+        data, keys = self._data, config.data_keys
+        # Standardizing makes long rows of rare categories, which a step per column undoes.
+        self.has_raw_columns = data.is_sparse or not keys.get("standardize")
+        own = keys.get("partition", "iid") != "iid" or keys.get("files") or keys.get("agent_column")
+        self.has_unlike_shards = bool(own) and self.network.size > 1
+        self.record, self.notes, self.sample = data.record, data.notes, data.sample
+        self.facts = data.facts()
+        if data.validation is not None and not self.chooses_best:
+            self.notes.append("The validation rows are scored, but model.pt is the last model.")
 
     def _load(self, config: Config, request: Request) -> Loaded:
         return load_data(config, self.network, request)
@@ -170,7 +172,11 @@ class ModelTask(Task):
     def _choose_losses(self, config: Config) -> tuple[Loss, Loss]:
         """Set the one that is trained, and give those that score training and test rows."""
         assert config.loss is not None
-        data, test_loss = self._data, self._loss
+        if (data := self._data).sequences:
+            self._loss = self._loss.per_token(len(data.classes or ()))
+        elif data.classes and not self.keeps_scores:
+            warn_of_untrained_classes(data, self.network)
+        test_loss = self._loss
         if weights := config.loss.shared.class_weights:
             self._loss = self._loss.weighted(class_weights(weights, data, self.network))
         if not self._predicts_tokens:

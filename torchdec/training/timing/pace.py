@@ -125,9 +125,11 @@ class Pace:
         self._steps += 1
 
     def state_dict(self) -> dict[str, Any]:
+        """The pace that the ranks have agreed on, for `td.save_checkpoint`."""
         return {"target": self._policy.target, "steps": self._steps}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Go on at a saved pace."""
         self._steps = state["steps"]
         if self._policy.is_automatic:
             self._policy.target = state["target"]

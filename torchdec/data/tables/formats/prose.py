@@ -1,26 +1,31 @@
 """CSV with a column of prose, which would mislead the guesses that suit a table of numbers."""
 
 import csv
+import itertools
 import re
+import warnings
 from pathlib import Path
 from typing import Any
 
-from ....errors import InputError
+from ....errors import InputError, SiteWarning
 from ....files.cells import find_separator, lines_of
 from ...options import Tables
 from ..table import Table, name_key, numbered_columns
 from .typed_columns import TypedColumn, as_texts, from_columns
 
 _ONE_COLUMN = "\0"  # no decoded text holds it
+_MOST_TITLES = 10
 
 
-def parse(text: str, path: Path, options: Tables) -> Table:
-    """If `data.text` is a name, the first row is the header."""
+def parse(text: str, path: Path, options: Tables, needs_target: bool) -> Table:
+    """If `data.text` is a name, there is a header."""
     declared = re.match(r'"?sep=(.)"?\n', text)
-    body = "\n" + text[declared.end() :] if declared else text
     has_header = isinstance(options.text, str) if options.header is None else options.header
-    separator = options.separator or (declared[1] if declared else _separator(body, options))
-    rows = _rows(body, separator, path)
+    separator, titles = _layout(text, options.separator or (declared and declared[1]), options)
+    titles = max(titles, bool(declared))
+    rows = _rows("\n" * titles + text.split("\n", titles)[-1], separator, path)
+    if needs_target and options.target is not None:  # a spreadsheet leaves rows of empty cells
+        rows = {line: cells for line, cells in rows.items() if any(map(str.strip, cells))}
     if len(rows) <= has_header:
         raise InputError(f"{path} has no rows. Check the file.")
     first = rows.pop(min(rows)) if has_header else rows[min(rows)]
@@ -37,20 +42,22 @@ def parse(text: str, path: Path, options: Tables) -> Table:
     return table
 
 
-def _separator(text: str, options: Tables) -> str:
+def _layout(text: str, given: str | None, options: Tables) -> tuple[str, int]:
+    """The separator, and the number of lines above the header."""
     if not isinstance(options.text, str):
-        return _ONE_COLUMN if (found := find_separator(text)) == " " else found
-    header = next((line for line in lines_of(text) if line.strip()), "")
-    for separator in (_ONE_COLUMN, "\t", ";", "|", ","):
-        names = (name_key(name.strip().strip('"')) for name in header.split(separator))
-        if name_key(options.text) in names:
-            return separator
-    return max(",\t;|", key=header.count)
+        return given or (_ONE_COLUMN if (found := find_separator(text)) == " " else found), 0
+    top = list(itertools.islice(lines_of(text), _MOST_TITLES))
+    for number, line in enumerate(top):
+        for separator in given or f"{_ONE_COLUMN}\t;|,":
+            names = (name_key(name.strip().strip('"')) for name in line.split(separator))
+            if name_key(options.text) in names:
+                return separator, number
+    return given or max(",\t;|", key="".join(top[:1]).count), 0
 
 
 def _rows(text: str, separator: str, path: Path) -> dict[int, list[str]]:
     try:
-        return _split(text, separator, csv.QUOTE_MINIMAL)
+        rows = _split(text, separator, csv.QUOTE_MINIMAL)
     except ValueError as error:
         if separator == "\t":  # most TSV files quote nothing, so a text may begin with a quote
             return _split(text, separator, csv.QUOTE_NONE)
@@ -58,6 +65,15 @@ def _rows(text: str, separator: str, path: Path) -> dict[int, list[str]]:
             f"{path} cannot be split into cells at {error}. Look there for a quotation mark that "
             "is not closed, or one inside a quoted text that is not doubled."
         ) from error
+    for line, cells in rows.items() if separator == "\t" else ():
+        if any("\t" in cell and "\n" in cell for cell in cells):
+            warnings.warn(
+                f"{path}, line {line}: a quoted text spans lines that hold tabs. If those are rows "
+                "of their own, remove the quotation mark that begins it.",
+                SiteWarning,
+                stacklevel=2,
+            )
+    return rows
 
 
 def _split(text: str, separator: str, quoting: Any) -> dict[int, list[str]]:
@@ -67,7 +83,7 @@ def _split(text: str, separator: str, quoting: Any) -> dict[int, list[str]]:
     rows, line, usual_limit = {}, 1, csv.field_size_limit(2**31 - 1)
     try:
         for cells in reader:
-            if any(map(str.strip, cells)) or cells == [""]:
+            if cells[1:] or "".join(cells).strip() or (cells and separator == _ONE_COLUMN):
                 rows[line] = cells
             line = reader.line_num + 1
     except csv.Error as error:
