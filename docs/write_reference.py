@@ -67,7 +67,7 @@ def call_of(name: str, thing: Any) -> str:
     arguments = inspect.signature(thing).parameters.values()
     bare = [a.replace(annotation=a.empty) for a in arguments if a.name != "self"]
     text = f"{name}{inspect.Signature(bare)}"
-    lines = textwrap.wrap(text, 88, subsequent_indent="    ", break_long_words=False)
+    lines = textwrap.wrap(text, 76, subsequent_indent="    ", break_long_words=False)
     return "\n".join(["```text", *lines, "```"])
 
 
@@ -193,7 +193,10 @@ def commands_page() -> Iterator[str]:
 def pages() -> dict[str, str]:
     made = {name: api_page(*content) for name, content in API.items()}
     made |= {"config": config_page(), "commands": commands_page()}
-    return {f"{k}.md": "\n\n".join([NOTICE, *filter(None, own)]) + "\n" for k, own in made.items()}
+    return {
+        f"{name}.md": "\n\n".join([title, NOTICE, *filter(None, rest)]) + "\n"
+        for name, (title, *rest) in made.items()
+    }
 
 
 if __name__ == "__main__":
