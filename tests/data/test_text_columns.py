@@ -72,7 +72,7 @@ def test_awkward_files(content, expected):
     [
         ("a.csv", "text,label\nyes, sir,1\n", "line 2, has 3 cells"),
         ("a.csv", 'text,label\nfine,1\n"open,1\nmore,0\n', "at line 3"),
-        ("a.csv", "body,label\nhello,1\n", "no one column of that name"),
+        ("a.csv", "body,label\nhello,1\n", "no column of that name"),
         ("a.jsonl", '{"text": "a"}\n\n{"text": \n', "line 3, is not JSON Lines"),
         ("a.jsonl", '{"text": "a", "text": "b"}\n', "gives a key twice"),
         ("a.jsonl", '{"text": ["a", "b"]}\n', "has no text in the column"),

@@ -15,6 +15,7 @@ from images import write_fashion_mnist
 from processes import ROOT, Ranks, command, rank, summary
 
 import torchdec as td
+from torchdec.privacy.budget import Budget
 
 RUN = [
     "train",
@@ -161,6 +162,14 @@ def test_when_a_site_leaves_the_others_agree_anew_and_add_more_noise():
             assert levels[3][0] >= 3**-0.5 and levels[2][0] >= 2**-0.5 > levels[3][0]
     assert summary("run0")["missing"] == [3] and summary("run0")["epsilon_spent"] <= 2
     assert account("run1", 1)["uses"][-1][2] <= 30
+
+
+def test_two_sites_cannot_publish_from_one_folder():
+    network = td.Network(td.topology.ring(1))
+    first, second = (Budget(network, 1, 1e-5, Path("same"), site=name) for name in "ab")
+    first.publish("mean", 50.0, lambda place: 0.0)
+    with pytest.raises(td.InputError, match="Give each site its own out"):
+        second.publish("mean", 50.0, lambda place: 0.0)
 
 
 def test_a_stored_private_run_goes_on_with_its_ledger(cli):

@@ -136,7 +136,13 @@ def _parse(argv: list[str]) -> argparse.Namespace:
     parser, commands = parser_of_commands()
     if argv and argv[0] in _COMMANDS:  # flags may stand among the overrides
         known = argparse.Namespace(command=argv[0])
-        return commands[argv[0]].parse_intermixed_args(argv[1:], known)
+        known, unknown = commands[argv[0]].parse_known_intermixed_args(argv[1:], known)
+        if unknown:
+            commands[argv[0]].error(
+                f"unrecognized arguments: {' '.join(unknown)}. Write a setting as key=value, as in "
+                "train.steps=100."
+            )
+        return known
     return parser.parse_args(argv)
 
 

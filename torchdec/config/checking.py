@@ -19,7 +19,11 @@ def within(place: str, key: str) -> str:
 def check(place: str, raw: Any) -> Any:
     """The record or section at `place`, where "" is the whole config."""
     if not isinstance(raw, dict):
-        raise InputError(f"{place} is {raw!r}, but must be a section of keys and values.")
+        key = next(iter(keys_of(RECORDS[place])[0])) if place in RECORDS else "name"
+        raise InputError(
+            f"{place} is {raw!r}, but must be a section of keys and values. Set one of its keys, "
+            f"such as {within(place, key)}."
+        )
     if place in RECORDS:
         return RECORDS[place](**_check_keys(place, raw, keys_of(RECORDS[place])[0]))
     section = SECTIONS[place]

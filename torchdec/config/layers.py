@@ -37,7 +37,13 @@ FOR_PROBLEMS: Raw = {
 FOR_PRETRAINED: Raw = BUILT_IN | {
     "optimizer": {"name": "adam", "rounds": "auto"},
     "prox": None,
-    "train": {"steps": 300, "batch_size": 16, "schedule": {"name": "cosine"}, "warmup_steps": 15},
+    "train": {
+        "steps": 300,
+        "batch_size": 16,
+        "schedule": {"name": "cosine"},
+        "warmup_steps": 15,
+        "checkpoint_every": 50,
+    },
 }
 
 

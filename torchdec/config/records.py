@@ -127,7 +127,7 @@ class Train:
             run.
         eval_every: The steps between two evaluations: by default a tenth of the run, or half of it
             for a pretrained model.
-        checkpoint_every: The steps between two checkpoints.
+        checkpoint_every: The steps between two checkpoints. A pretrained model has 50 by default.
         keep_checkpoints: How many of the newest checkpoints to keep.
     """
 

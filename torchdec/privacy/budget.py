@@ -44,7 +44,8 @@ class Budget:
         network.ranks.require_same(terms)
         self.secret = Secret.new(simulation_key)
         with network.ranks.together(Cause.FOLDER):
-            self.ledger = Ledger(folder, [site] if site else list(map(str, network.local)), terms)
+            names = [site] if site else list(map(str, network.local))
+            self.ledger = Ledger(folder, names, terms, is_sole=site is not None)
         self._booked = 0  # steps that the disk counts as spent, and that are still to come
 
     @property

@@ -37,8 +37,14 @@ class Account:
 class Ledger:
     """A file for each process in `folder`. With None, nothing outlasts the process."""
 
-    def __init__(self, folder: Path | None, names: Sequence[str], terms: dict[str, Any]) -> None:
-        """`names` are those of the local agents, and `terms` what a ledger is bound to."""
+    def __init__(
+        self, folder: Path | None, names: Sequence[str], terms: dict[str, Any], is_sole: bool
+    ) -> None:
+        """`names` are those of the local agents, and `terms` what a ledger is bound to.
+
+        With `is_sole`, no other process may keep its ledger in the folder.
+        """
+        self._is_sole = is_sole
         self.folder, self._names, self._terms = folder, list(names), terms
         self.accounts = self._read()
 
@@ -62,6 +68,9 @@ class Ledger:
                 disk.sync_folder(self.folder.parent)
             lock = disk.lock_for(self.folder / ".lock")
         with lock:
+            file = self.folder / f"ledger-{self._names[0]}.json"
+            if self._is_sole and set(self.folder.glob("ledger-*.json")) - {file}:
+                raise InputError(f"{self.folder} is another site's. Give each site its own out.")
             pairs = zip(self._read(), self.accounts, strict=True)
             if any(stored.revision > own.revision for stored, own in pairs):
                 raise InputError(
@@ -73,7 +82,7 @@ class Ledger:
             accounts = [vars(account.after(steps_ahead)) for account in self.accounts]
             content = {"format": FORMAT, "terms": self._terms}
             content["accounts"] = dict(zip(self._names, accounts, strict=True))
-            disk.write_text(self.folder / f"ledger-{self._names[0]}.json", json.dumps(content))
+            disk.write_text(file, json.dumps(content))
 
     def _accounts_in(self, path: Path) -> dict[str, Account]:
         try:

@@ -77,6 +77,11 @@ class Job:
             unlike = train.batch_norm is None and self.task.has_unlike_shards
             judge_own_batches(layers_of(self.task.module), warn=unlike)
         self.steps = train.steps_for(self.task.steps_per_epoch)
+        if train.warmup_steps > self.steps:
+            self.notes.append(
+                f"The run ends before its {train.warmup_steps} steps of warm-up do, so it never "
+                "reaches its lr. Lower train.warmup_steps."
+            )
         self.step = 0  # the steps done
         self.lost_steps = 0  # that count towards `steps`, and cannot be taken again
         self._schedule = functools.partial(train.schedule.target, **train.schedule.options)

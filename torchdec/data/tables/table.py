@@ -94,8 +94,9 @@ class Table:
                 return self.names.index(column)
             if Counter(keys)[name_key(column)] == 1:
                 return keys.index(name_key(column))
+            found = "several columns" if name_key(column) in keys else "no column"
             raise InputError(
-                f"data.{setting} is {column!r}, but {self.path} has no one column of that name. "
+                f"data.{setting} is {column!r}, but {self.path} has {found} of that name. "
                 f"{suggest(column, self.names[:500])}"
             )
         if str(column) in self.names and self.names.index(str(column)) != column % len(keys):
