@@ -128,7 +128,7 @@ def zipped():
 @pytest.mark.parametrize(
     ("content", "kind"),
     [
-        ('{"a": 1, "y": 0}\n{"a": 2, "y": 1}\n', "JSON"),
+        ('{"a": [1, 2], "y": [0, 1]}\n', "JSON"),
         ("[[1, 0],\n[2, 1]]", "JSON"),
         ("<!DOCTYPE html><html>a,b</html>", "a web page"),
         ("version https://git-lfs.github.com/spec/v1\noid sha256:1\nsize 9\n", "a Git LFS pointer"),

@@ -51,7 +51,8 @@ def test_a_set_that_cannot_load_says_why_and_fetches_nothing(name, message, monk
 
 @pytest.mark.parametrize("name", ["Caltech101", "Imagenette", "FakeData"])
 @pytest.mark.long
-def test_sets_with_forms_of_their_own_train(name):
+def test_sets_with_forms_of_their_own_train(name, monkeypatch):
+    monkeypatch.setattr(datasets.FakeData, "__len__", lambda self: 40)  # each is drawn at 224²
     caltech = "data/caltech101/101_ObjectCategories"
     write_images(caltech, ["BACKGROUND_Google", "ant"], 5)
     write_images(caltech, ["bass"], 5, mode="L", side=12)

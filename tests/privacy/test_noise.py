@@ -13,6 +13,7 @@ from scipy import stats
 from torch import nn
 
 import torchdec as td
+from torchdec.privacy.accounting import Use, epsilon_of
 from torchdec.privacy.pair_levels import noise_levels
 from torchdec.privacy.randomness import Secret
 
@@ -79,7 +80,8 @@ def test_the_noise_is_what_the_accountant_and_the_formula_ask_for(processes):
         own = np.sqrt(draws @ draws.sum(0) / draws.shape[1])  # a pair's noise is not in the sum
         pair = np.sqrt(max(-np.cov(draws)[RING > 0].mean(), 0)) if noise == "pairwise" else 0
         rates = BATCH / np.array(sizes)
-        spent = list(map(epsilon_by_opacus, hiding_noise(own, pair, RING) * rates, rates))
+        uses = map(Use, hiding_noise(own, pair, RING) * rates, rates, [STEPS] * 4)
+        spent = [epsilon_of((use,), 1e-5, 1) for use in uses]  # held to Opacus's below
         assert max(spent) == pytest.approx(1, abs=0.04), (noise, sizes)
         assert noise == "pairwise" or min(spent) > 0.96
         assert noise == "own" or own.sum() < 0.7 * hiding_noise(own, pair, RING).sum()
@@ -94,6 +96,12 @@ def test_the_levels_hide_every_agent_on_any_graph(seed):
     own, pair = noise_levels(needed, np.array(graph.edges), 1)
     margin = hiding_noise(own, pair, nx.to_numpy_array(graph)) / needed
     assert 1 <= margin.min() < 1.001
+
+
+@pytest.mark.parametrize(("multiplier", "rate"), [(0.8, 0.01), (3.0, 0.25), (40.0, 1.0)])
+def test_our_quicker_grid_gives_opacuss_epsilon(multiplier, rate):
+    ours = epsilon_of((Use(multiplier, rate, STEPS),), 1e-5, 1)
+    assert ours == pytest.approx(epsilon_by_opacus(multiplier, rate), abs=1e-3)
 
 
 def test_the_noise_is_normal():

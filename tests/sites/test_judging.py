@@ -94,7 +94,7 @@ def test_class_weights_by_label(tables, cli):
 def test_the_auc_of_histograms_is_that_of_the_rows(spread, share):
     positive = torch.rand(3000) < share
     scores = spread * (torch.randn(3000).double() + positive - 4)
-    auc = pooled_auc(scores, positive, td.Network(td.topology.line(1)))
+    auc = pooled_auc(scores, positive, td.Network(td.topology.line(1)).ranks.sum_)
     assert auc == pytest.approx(roc_auc_score(positive, scores), abs=1e-3)
 
 

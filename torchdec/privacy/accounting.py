@@ -3,13 +3,13 @@
 import functools
 import math
 import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize, special
 
 from ..errors import InputError
-from .libraries import PRVAccountant, rdp
+from .libraries import Domain, PRVAccountant, rdp
 
 _ORDERS = [1.25, 1.5, 2, 2.5, *range(3, 33), 40, 48, 64, 96, 128, 256, 512]
 _LEAST_MULTIPLIER, _MOST_MULTIPLIER = 0.25, 1e6
@@ -27,6 +27,24 @@ class Use(NamedTuple):
 History = tuple[Use, ...]
 
 
+class _Accountant(PRVAccountant):
+    """Opacus spends nine tenths of its time on the width of its grid, by 150 orders of Rényi's.
+
+    The same rule with our few orders gives a width that is about as large, and as safe.
+    """
+
+    def _get_domain(
+        self, prvs: Any, num_self_compositions: Any, eps_error: float, delta_error: float
+    ) -> Any:
+        history, total = tuple(self.history), sum(num_self_compositions)
+        each = [
+            quick_epsilon_of((use._replace(times=1),), delta_error / 8 / total) for use in history
+        ]
+        width = max(quick_epsilon_of(history, delta_error / 4), *each, eps_error) + 3
+        mesh = eps_error / math.sqrt(total * math.log(12 / delta_error) / 2)
+        return Domain.create_aligned(-width, width, mesh)
+
+
 def epsilon_of(history: History, delta: float, scale: float) -> float:
     """An upper bound, which is within 1% of `scale` of the true value."""
     return _epsilon_of(tuple(use for use in history if use.times), delta, scale)
@@ -36,7 +54,7 @@ def epsilon_of(history: History, delta: float, scale: float) -> float:
 def _epsilon_of(history: History, delta: float, scale: float) -> float:
     if not history:
         return 0.0
-    accountant, bound = PRVAccountant(), quick_epsilon_of(history, delta)
+    accountant, bound = _Accountant(), quick_epsilon_of(history, delta)
     accountant.history = list(history)
     # Far above the scale only the order of magnitude matters, and a fine grid would fill memory.
     error = max(scale, bound / 2, 0.1) / 100

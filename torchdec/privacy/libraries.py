@@ -13,12 +13,14 @@ with needing("privacy"):
     from opacus import GradSampleModule
     from opacus.accountants import PRVAccountant
     from opacus.accountants.analysis import rdp
+    from opacus.accountants.analysis.prv import Domain
 # Importing Opacus configures logging, after which a script's own basicConfig would do nothing.
 logging.root.handlers[:] = _handlers
 
 __all__ = [
     "HKDF",
     "Cipher",
+    "Domain",
     "GradSampleModule",
     "PRVAccountant",
     "algorithms",

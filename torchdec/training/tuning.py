@@ -143,8 +143,8 @@ class Tuner:
     def _curvatures(self, key: str, columns: Tensor | None) -> np.ndarray:
         if not self._task.knows_curvature:
             raise InputError(
-                f"{key} needs L, which is known only for problems and for linear models "
-                f"without privacy. Give a number, such as "
+                f"{key} needs L, which is known only for problems and linear models, and "
+                f"not under privacy. Give a number, such as "
                 f"{USUAL_LR if key.endswith('lr') else 0.9}."
             )
         return self._task.curvatures(columns)
