@@ -135,6 +135,10 @@ class Loaded:
     def validation_rows(self) -> int:
         return int(self.validation_sizes.sum())
 
+    def shards(self, local: range) -> tuple[Tensor, ...]:
+        """Each local agent's rows of `train`."""
+        return torch.arange(len(self.train)).split(self.sizes[local].tolist())
+
     def facts(self) -> dict[str, Any]:
         """What was understood. A stored run is known by them too, so they must not change."""
         rows, classes = int(self.sizes.sum()), self.classes

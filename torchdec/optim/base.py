@@ -178,7 +178,7 @@ class DecentralizedOptimizer(TorchProtocol, Generic[Scratch]):
             with torch.enable_grad():
                 loss = closure()
         supervisor_of(self.network).run(self, self._progress, self._advance)
-        if len(shared_groups(self.param_groups)) < len(self.param_groups):
+        if any(group.get("personal") for group in self.param_groups):
             self._personal = self._personal or PersonalSteps(
                 self.network, self.traits, self._local_optimizer
             )

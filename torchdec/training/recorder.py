@@ -85,10 +85,11 @@ class Recorder:
     def conclude(self) -> None:
         model, summary = summarize(self._job, self.progress, self._resumed)
         task, path, ranks = self._job.task, self.folder.path, self._job.network.ranks
-        with ranks.on_its_own(), self.folder.writing():
-            for name, own in task.site_models(model):
-                save_weights(own.state_dict(), site_folder(path, name))
-                task.export(own, site_folder(path, name))
+        if task.has_personal_layers:
+            with ranks.on_its_own(), self.folder.writing():
+                for name, own in task.site_models(model):
+                    save_weights(own.state_dict(), site_folder(path, name))
+                    task.export(own, site_folder(path, name))
         with ranks.on_its_own(), self.folder.writing():
             if self.folder.writes:
                 self._write_model(model)

@@ -42,7 +42,7 @@ class PrivateTask(ModelTask):
         self.mechanism = Mechanism(
             self.module,
             self.budget,
-            self._shards_of(self._data),
+            self._data.shards(network.local),
             self.batches.size,
             steps,
             terms.clip,
@@ -63,12 +63,8 @@ class PrivateTask(ModelTask):
         statistics = NoisyStatistics(self.budget)
         request = dataclasses.replace(request, common_words=statistics.common_words)
         data = super()._load(config, request)
-        NoisyScaling(statistics, data, self._shards_of(data), config, request).apply()
+        NoisyScaling(statistics, data, data.shards(self.network.local), config, request).apply()
         return data
-
-    def _shards_of(self, data: Loaded) -> list[Tensor]:
-        own = data.sizes[self.network.local].tolist()
-        return list(torch.arange(sum(own)).split(own))
 
     def usual_lr(self, largest: float, momentum: float) -> float:
         """Noise moves the weights by the root of the steps, whatever the gradient does."""

@@ -69,10 +69,10 @@ class Scorer:
 
     @torch.no_grad()
     def train_loss(self, model: nn.Module) -> float | None:
-        sizes, rows = self.data.sizes, None
+        rows = None
         if self.is_costly:
-            own, stride = sizes[self.network.local].tolist(), int(sizes.sum()) // _COSTLY_SAMPLE + 1
-            rows = torch.cat([shard[::stride] for shard in torch.arange(sum(own)).split(own)])
+            stride = int(self.data.sizes.sum()) // _COSTLY_SAMPLE + 1
+            rows = torch.cat([shard[::stride] for shard in self.data.shards(self.network.local)])
         scored = self._score(model, self.data.train, self.loss, rows)
         return self._means("train", scored).get("train_loss")
 
@@ -123,9 +123,9 @@ class Scorer:
     def _worst_accuracy(self, agents: Agents, spare: nn.Module, scored: PerRow) -> float:
         network, test = self.network, self.data.test
         if self.keeps_scores or not self.data.test_is_split:
-            scored = self._per_row(agents.eval(), len(network.local), test, self.test_loss)
+            each = self._per_row(agents.eval(), len(network.local), test, self.test_loss)
             agents.train()
-            own = min(counted(network, scored.right.sum(1))[0].tolist(), default=math.inf)
+            own = min(counted(network, each.right.sum(1))[0].tolist(), default=math.inf)
             everyone = [own] if self.keeps_scores else network.ranks.values(Summary.SCORES, own)
             return min(everyone) / len(test)
         # Test rows may not leave their agent, so the models go to the rows.
