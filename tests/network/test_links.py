@@ -49,9 +49,6 @@ def test_a_message_finds_its_receive_posted_a_step_ago(method):
 
 
 def stall():
-    from torchdec.network.transport import failure_reports
-
-    failure_reports._REPORT_SECONDS = 3  # on a busy machine the ranks' timeouts strike far apart
     network = td.Network(td.topology.ring(4, directed=True), timeout=2)
     run = Run(Quadratic(4), optim.PGExtraPush, network, 0.1)
     run.steps(5)

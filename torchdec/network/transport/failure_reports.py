@@ -14,7 +14,8 @@ from ..summaries import Summary
 
 _BYTES = 1024
 _TAG = 2**29 - 1
-_REPORT_SECONDS = 0.7  # in which the other ranks' timeouts strike too
+_STALL_SECONDS = 5.0  # in which the other ranks' timeouts strike too
+_DEATH_SECONDS = 1.0  # in which a rank whose timeout has closed its links says so
 
 
 class FailureReports:
@@ -70,26 +71,39 @@ class FailureReports:
         return None
 
 
-def trace_silence(group: Any, rank: int, awaited: set[int]) -> list[int]:
+def trace_silence(group: Any, awaited: set[int], has_timed_out: bool) -> list[int]:
     """The ranks farther off for which those `awaited` were waiting themselves, if any.
 
-    A timeout closes all of a rank's links, so it reports through the job's store.
+    A timeout closes all of a rank's links, so the ranks report through the job's store. The search
+    ends as soon as all ranks but one have reported. Rank 0, whose process may hold the store, then
+    stays until all of those have read the reports.
     """
-    reports: dict[int, list[int]] = {}
+    rank, start = group.rank(), time.monotonic()
+    reports: dict[int, tuple[list[int], bool]] = {rank: (sorted(awaited), has_timed_out)}
+
+    def is_late() -> bool:
+        is_stall = any(timed_out for _, timed_out in list(reports.values()))
+        return time.monotonic() > start + (_STALL_SECONDS if is_stall else _DEATH_SECONDS)
 
     def exchange() -> None:
         with contextlib.suppress(RuntimeError):
             store = group.get_group_store()
-            store.append("torchdec/waits", json.dumps([rank, sorted(awaited)]) + "\n")
-            for pause in (0, _REPORT_SECONDS):  # the store may not outlive its own rank's error
-                time.sleep(pause)
+            store.append("torchdec/waits", json.dumps([rank, reports[rank]]) + "\n")
+            while len(reports) < group.size() - 1 and not is_late():
+                time.sleep(0.01)
                 reports.update(map(json.loads, store.get("torchdec/waits").decode().splitlines()))
+            done = store.add("torchdec/read", 1)
+            while rank == 0 and done < len(reports) and not is_late():
+                time.sleep(0.01)
+                done = store.add("torchdec/read", 0)
 
     thread = threading.Thread(target=exchange, daemon=True)  # the store may be what has stalled
     thread.start()
-    thread.join(2 * _REPORT_SECONDS)
-    reached, reports = set(awaited), dict(reports)
-    while more := {other for known in reached for other in reports.get(known, ())} - reached:
+    while thread.is_alive() and not is_late():
+        thread.join(0.01)
+    waits = {other: ranks for other, (ranks, _) in dict(reports).items()}
+    reached = set(awaited)
+    while more := {other for known in reached for other in waits.get(known, ())} - reached:
         reached |= more
-    silent = reached - reports.keys() - {rank}
+    silent = reached - waits.keys()
     return [] if silent & awaited else sorted(silent)

@@ -124,12 +124,13 @@ class Exchange:
         message = f"Stopped {when}: {'; '.join(facts)}."
         if transport.failure_reports:
             cause = transport.failure_reports.received()
+            if not cause and (far := trace_silence(transport.group, silent | closed, bool(silent))):
+                names = " and ".join(map(transport.name, far))
+                cause = f"a rank farther off was waiting for {names}, which is silent."
+            # Only now, since a rank that is told a cause does not report to the search.
             transport.failure_reports.send(cause or message)
             if cause:
                 return f"{message} The cause: {cause}"
-            if farther := trace_silence(transport.group, transport.rank, silent | closed):
-                names = " and ".join(map(transport.name, farther))
-                return f"{message} The cause: they in turn waited for {names}, which is silent."
         return (
             f"{message} A rank has died, stalled, lost its link or fallen out of step: see its "
             "own output. If it is only slow, raise the timeout."
