@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-KEYS = [letter * 43 + "=" for letter in "ABC"]
+KEYS = [letter * 43 + "=" for letter in "AEI"]
 FIRST = f'- {{name: a, address: "10.7.0.1:29500", key: "{KEYS[0]}", endpoint: "a.example:51820"}}\n'
 SECOND = f'- {{name: b, address: "10.7.0.2:29500", key: "{KEYS[1]}"}}\n'
 THIRD = f'- {{name: c, address: "10.7.0.3:29500", key: "{KEYS[2]}"}}\n'
@@ -18,6 +18,7 @@ THIRD = f'- {{name: c, address: "10.7.0.3:29500", key: "{KEYS[2]}"}}\n'
         ("name: b", "name: a", "a has this name too"),
         ("name: b", 'name: "b; reboot"', "letters, digits"),
         ("name: b", 'name: "b\\n"', "letters, digits"),
+        (KEYS[1], KEYS[1][:42] + "B=", "the public key that torchdec site new prints"),
         ("name: b, ", "", "the name is missing"),
         ("name: b", "name: b, name: c", "given twice"),
         ("address", "adress", "Did you mean 'address'"),

@@ -13,6 +13,8 @@ import pytest
 from consortium import assert_optimum_of, site, write_job
 from processes import Ranks, wait_until
 
+from torchdec.sites.tunnel import interface_of
+
 pytestmark = pytest.mark.xdist_group("tunnel")  # wireguard-go's sockets are the whole machine's
 MEMBERS, OUTSIDER = ["north", "east", "south"], "west"
 MISSING = [
@@ -143,3 +145,14 @@ def test_three_sites_train_through_one_udp_port_and_no_outsider_gets_in(machines
     assert not any(
         secret in path.read_bytes() for path in Path("north").rglob("*") if path.is_file()
     )
+
+
+def test_a_tunnel_that_is_up_takes_a_new_key(machines):
+    other = torchdec("east", "new", "east", "--address=10.77.0.2:29500", "--endpoint=192.0.2.2:9")
+    for _ in range(2):
+        Path("keys-north/north.key").unlink(missing_ok=True)
+        own = torchdec("north", "new", "north", "--address=10.77.0.1:29500").stdout
+        Path("north.yaml").write_text(own + other.stdout)
+        torchdec("north", "up", "sites=north.yaml")
+        interface = interface_of("north")
+        assert inside("north", "wg", "show", interface, "public-key").stdout.strip() in own

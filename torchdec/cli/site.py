@@ -81,7 +81,7 @@ def _up(own: SiteEntry, sites: list[SiteEntry], key: Path, only_print: bool) -> 
             f"The file lists another key for {own.name} than that of {key}. Put in the line that "
             f"torchdec site new {own.name} prints."
         )
-    tunnel.bring_up(own.name, text)
+    tunnel.bring_up(own.name, text, key)
     print(f"The tunnel {tunnel.interface_of(own.name)} is up, and {own.name} is at {own.host}.")
 
 

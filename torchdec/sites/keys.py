@@ -1,4 +1,4 @@
-"""A site's private key, which is made on its own machine and never leaves its file."""
+"""A site's private key, which is made on its own machine and never leaves that machine."""
 
 import os
 import stat

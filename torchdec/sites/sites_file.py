@@ -22,7 +22,11 @@ _PORT = r":[1-9]\d{0,4}"
 _FORMS = {
     "name": (r"[A-Za-z0-9][\w-]{0,62}", "letters, digits, - and _"),
     "address": (rf"([\d.]+|\[[\da-fA-F:.]+\]){_PORT}", '"10.77.0.1:29500" or "[fd77::1]:29500"'),
-    "key": (r"[A-Za-z0-9+/]{43}=", "the public key that torchdec site new prints"),
+    # The last character has two spare bits, and wg rejects a key that sets them.
+    "key": (
+        r"[A-Za-z0-9+/]{42}[AEIMQUYcgkosw048]=",
+        "the public key that torchdec site new prints",
+    ),
     "endpoint": (
         rf"([A-Za-z0-9][A-Za-z0-9.-]{{0,252}}|\[[\da-fA-F:.]+\]){_PORT}",
         'a host and a UDP port, as in "example.org:51820"',

@@ -12,7 +12,10 @@ from .sites_file import SiteEntry
 from .tools import run_tool
 
 _KEEP_OPEN_SECONDS = 15  # a firewall forgets an outgoing flow after 30 or more
-_APPLIED = Path("/run/torchdec")  # wg-quick runs what is in there, so only root may write it
+# AppArmor may let WireGuard's tools read only the first. torchdec 0.1.0 used the second.
+_FOLDERS = Path("/etc/wireguard"), Path("/run/torchdec")
+_KEY_FROM_FILE = "PostUp = wg set %i private-key "
+_FORWARDING = "PostUp = echo 1 > /proc/sys/net/ipv4/conf/%i/forwarding"
 
 
 def interface_of(name: str) -> str:
@@ -42,11 +45,11 @@ def config_text(own: SiteEntry, sites: list[SiteEntry], key: Path) -> str:
     rules = [f"from {own.host} lookup {table}", f"iif %i lookup {table}"]
     lines = ["[Interface]", f"Address = {_only(own)}"]
     lines += [f"ListenPort = {split_address(own.endpoint)[1]}"] if own.endpoint else []
-    lines += [f"PostUp = wg set %i private-key {key}"]
+    lines += [f"{_KEY_FROM_FILE}{key}"]
     lines += [f"PostUp = {ip} route add default dev %i table {table}"]
     lines += [f"PostUp = {ip} rule add {rule}" for rule in rules]
     lines += [f"PreDown = {ip} rule delete {rule} || true" for rule in rules]
-    lines += ["PostUp = echo 1 > /proc/sys/net/ipv4/conf/%i/forwarding"] * (own == middle)
+    lines += [_FORWARDING] * (own == middle)
     peers = [site for site in sites if site != own and (own.endpoint or site.endpoint)]
     beyond = [site for site in sites if site != own and site not in peers]
     for peer in peers:
@@ -62,39 +65,40 @@ def _only(site: SiteEntry) -> str:
     return f"{site.host}/{128 if ':' in site.host else 32}"
 
 
-def bring_up(own: str, text: str) -> None:
-    """A tunnel that is up with another config is replaced, and comes back if this one fails."""
-    path = _config_path(own)
-    earlier = path.read_text() if _is_up(own) and path.exists() else None
+def bring_up(own: str, text: str, key: Path) -> None:
+    """A tunnel that is up with another config or key is replaced, and comes back if this fails."""
+    text = text.replace(f"{_KEY_FROM_FILE}{key}", f"PrivateKey = {key.read_text().strip()}")
+    text = text.replace(_FORWARDING, f"# {_FORWARDING}")  # AppArmor may deny wg-quick that file
+    earlier = next((path.read_text() for path in _applied(own) if _is_up(own)), None)
     if earlier == text:
         return
     take_down(own)
     try:
         _start(own, text)
     except TorchdecError:
+        take_down(own)
         if earlier:
             _start(own, earlier)
         raise
 
 
 def _start(own: str, text: str) -> None:
-    path = _config_path(own)
+    path = _FOLDERS[0] / f"{interface_of(own)}.conf"
     path.parent.mkdir(mode=0o700, exist_ok=True)
     path.touch(0o600)
     path.write_text(text)
     run_tool("wg-quick", "up", str(path))
-    # The key came after the peers, so their first handshake would wait for the next keepalive.
-    for peer in re.findall(r"PublicKey = (\S+)\n.*\nEndpoint", text):
-        for seconds in ("off", str(_KEEP_OPEN_SECONDS)):
-            run_tool("wg", "set", interface_of(own), "peer", peer, "persistent-keepalive", seconds)
+    if _FORWARDING in text:
+        Path("/proc/sys/net/ipv4/conf", interface_of(own), "forwarding").write_text("1")
 
 
 def take_down(own: str) -> bool:
     """Returns whether it was up."""
-    path = _config_path(own)
-    if was_up := _is_up(own) and path.exists():
-        run_tool("wg-quick", "down", str(path))
-    path.unlink(missing_ok=True)
+    paths = _applied(own)
+    if was_up := _is_up(own) and bool(paths):
+        run_tool("wg-quick", "down", str(paths[0]))
+    for path in paths:
+        path.unlink()
     return was_up
 
 
@@ -102,10 +106,12 @@ def _is_up(own: str) -> bool:
     return interface_of(own) in run_tool("wg", "show", "interfaces").split()
 
 
-def _config_path(own: str) -> Path:
+def _applied(own: str) -> list[Path]:
+    """The config that the tunnel was started with, if there is one."""
     if sys.platform != "linux" or os.geteuid():
         raise InputError(
             "The tunnel needs root on Linux. Run this with sudo, or give your administrator the "
             "config that torchdec site up --print writes."
         )
-    return _APPLIED / f"{interface_of(own)}.conf"
+    paths = (folder / f"{interface_of(own)}.conf" for folder in _FOLDERS)
+    return [path for path in paths if path.exists()]
