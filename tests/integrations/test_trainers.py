@@ -46,10 +46,10 @@ def flat(model):
 
 def plain(steps, resume):
     optimizer, scheduler = optimizer_and_schedule(model := language_model())
+    optimizer.max_grad_norm = CLIP
     for number, batch in enumerate([*DataLoader(shard(), BATCH)] * 2, 1):
         (model(**batch).loss / GATHERED).backward()
         if number % GATHERED == 0:
-            nn.utils.clip_grad_norm_(model.parameters(), CLIP)
             optimizer.step(), scheduler.step(), optimizer.zero_grad()
     return flat(model)
 

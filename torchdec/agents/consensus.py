@@ -123,7 +123,8 @@ def clip_grad_norm_(
 ) -> Tensor:
     """Clip each agent's gradient by its own norm, and return those norms.
 
-    torch's function of this name would take the norm of all stacked agents together.
+    torch's function of this name would take the norm of all stacked agents together. On unlike
+    data both move the optimum, which an optimizer's `max_grad_norm` does not.
     """
     max_norm = number_in("max_norm", max_norm, 0, math.inf, "[]")
     parameters = [parameters] if isinstance(parameters, Tensor) else list(parameters)

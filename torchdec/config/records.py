@@ -109,7 +109,8 @@ class Train:
         epochs: The number of passes over the data, in place of `steps`.
         batch_size: The rows of each agent in a step, or `full` for all. Null lets torchdec choose.
         warmup_steps: The steps over which the step size rises from 0.
-        clip_grad_norm: The greatest length of each agent's own gradient.
+        clip_grad_norm: The optimizer's `max_grad_norm`: the greatest length of the part of an
+            agent's gradient that the method does not cancel.
         batch_norm: `mixed` normalizes by the statistics of all agents' data. `own` uses each
             agent's batch, as the default does, but without a warning.
         tolerance: Stop at a logged step where a problem's error is this small. For a model, the

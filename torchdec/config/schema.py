@@ -112,7 +112,7 @@ SECTIONS = {
     "optimizer": Section(
         {config_name(name): method for name, method in METHODS.items()},
         shared=OptimizerKeys,
-        fixed=("params", "network", "prox", "compression", "sync_init"),
+        fixed=("params", "network", "prox", "compression", "sync_init", "max_grad_norm"),
         takes_code=True,
         own_keys=_method_keys,
     ),

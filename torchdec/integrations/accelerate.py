@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import math
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -93,6 +94,24 @@ class DecentralizedAccelerator(Accelerator):
         super().backward(
             loss if self._passes.weight == 1 else loss * self._passes.weight, **options
         )
+
+    def clip_grad_norm_(self, parameters: Any, max_norm: float, norm_type: float = 2) -> Any:
+        """The optimizer clips in its next step. It returns the length of this rank's gradient."""
+        given = [parameters] if torch.is_tensor(parameters) else list(parameters)
+        trained = {o: {p for g in o.param_groups for p in g["params"]} for o in self._optimizers}
+        rest = {optimizer: own.difference(given) for optimizer, own in trained.items()}
+        whole = [o for o, left_out in rest.items() if not any(p.requires_grad for p in left_out)]
+        if max_norm < math.inf and norm_type == 2 and whole:
+            for optimizer in whole:
+                common.clip_next_step(optimizer, max_norm)
+            max_norm = math.inf
+        elif max_norm < math.inf:
+            warnings.warn(f"clip_grad_norm_ was called. {common.OWN_CLIPPING}", stacklevel=2)
+        return super().clip_grad_norm_(given, max_norm, norm_type)
+
+    def clip_grad_value_(self, *arguments: Any, **options: Any) -> None:
+        warnings.warn(f"clip_grad_value_ was called. {common.OWN_CLIPPING}", stacklevel=2)
+        super().clip_grad_value_(*arguments, **options)
 
     def gather(self, tensor: Any) -> Any:
         # One number is a sum, not a row. But ranks that score their own batches are not in step.

@@ -12,6 +12,11 @@ from ..network import Summary
 from ..optim import DecentralizedOptimizer
 from ..runs.checkpoint import unwrapped
 
+OWN_CLIPPING = (
+    "That clips each rank's own gradient, which on unlike data moves the optimum. Clip all of an "
+    "optimizer's parameters by their 2-norm, which keeps it."
+)
+
 
 def checked_own_data(own_data: Any) -> bool | None:
     if not (own_data is None or isinstance(own_data, bool)):
@@ -36,6 +41,18 @@ def decentralized(optimizers: Iterable[Any]) -> list[DecentralizedOptimizer]:
             "group. Use a loop of your own, or model.personal with torchdec train."
         )
     return own
+
+
+def clip_next_step(optimizer: Any, max_norm: float) -> None:
+    """Have the optimizer do a trainer's clipping, since it can do so and keep the optimum."""
+    (own,) = decentralized([optimizer])
+    usual, own.max_grad_norm = own.max_grad_norm, float(max_norm)
+
+    def restore(*_: Any) -> None:
+        own.max_grad_norm = usual
+        hook.remove()
+
+    hook = own.register_step_post_hook(restore)
 
 
 def share_untrained(model: nn.Module, optimizers: list[DecentralizedOptimizer]) -> None:

@@ -6,6 +6,7 @@ import functools
 import inspect
 import io
 import re
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -63,8 +64,15 @@ class DecentralizedStrategy(DDPStrategy):
         if trainer.state.fn == "fit":
             assert self.lightning_module is not None
             common.share_untrained(self.lightning_module, self._decentralized())
-        if isinstance(self.precision_plugin, MixedPrecision):
-            plugin: Any = self.precision_plugin  # it refuses to clip, not knowing that we unscale
+        plugin: Any = self.precision_plugin
+        plugin.clip_grad_by_norm = common.clip_next_step
+        if trainer.gradient_clip_val and trainer.gradient_clip_algorithm == "value":
+            warnings.warn(
+                f"gradient_clip_algorithm is 'value'. {common.OWN_CLIPPING}", stacklevel=2
+            )
+        if isinstance(
+            self.precision_plugin, MixedPrecision
+        ):  # it refuses to clip, not knowing that we unscale
             plugin.clip_gradients = functools.partial(Precision.clip_gradients, plugin)
 
     def _setup_model(self, model: nn.Module) -> Any:

@@ -22,6 +22,14 @@ def local(tensor: Any) -> torch.Tensor:
     return tensor.detach().to_local() if is_sharded(tensor) else tensor
 
 
+def sum_over_shards(values: torch.Tensor, parameter: Any) -> torch.Tensor:
+    """Add up, in place, the values of the ranks that hold the shards of `parameter`."""
+    for axis, placement in enumerate(parameter.placements) if is_sharded(parameter) else ():
+        if not placement.is_replicate():
+            dist.all_reduce(values, group=parameter.device_mesh.get_group(axis))
+    return values
+
+
 def inner_module(model: nn.Module) -> nn.Module:
     """The module in a DistributedDataParallel within one agent, which cannot be copied."""
     wrapped = isinstance(model, DistributedDataParallel)

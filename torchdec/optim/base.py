@@ -1,5 +1,6 @@
 """The optimizer that every method extends, by `update` and the hooks in "Adding a method"."""
 
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar, Generic, Never
 
@@ -8,6 +9,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 from typing_extensions import TypeVar
 
+from .._checks import number_in
 from ..errors import InputError
 from ..network import Cause, Network, Summary
 from ..network.exchange import Compression
@@ -26,6 +28,7 @@ from .checks import (
     start_alike,
     warn_of_stacked_dimensions,
 )
+from .clipping import OwnClippingWatch, clip_, warn_of_moved_optimum
 from .direction import LocalOptimizer, MomentumDirection, OptimizerDirection, direction_defaults
 from .mixing import Neighbours
 from .personal import PersonalSteps, shared_groups
@@ -55,6 +58,9 @@ class DecentralizedOptimizer(TorchProtocol, Generic[Scratch]):
             divided by `1 − momentum`, so that momentum does not move the solution.
         local_optimizer: An elementwise optimizer class, or a `functools.partial` of one, whose
             step takes the place of g. `weight_decay` then defaults to that optimizer's.
+        max_grad_norm: Clip each agent's gradient to this length, before weight decay and momentum.
+            Only the part that the method's correction does not cancel is clipped, so the optimum
+            stays where it is. `AllReduce` clips the mean. It is an attribute too, and may change.
         local_steps: Communicate only at every so many steps.
         compression: `Quantize`, `TopK` or `RandomK`.
         sync_init: Start plain parameters from rank 0's values.
@@ -64,6 +70,8 @@ class DecentralizedOptimizer(TorchProtocol, Generic[Scratch]):
     traits: ClassVar[Traits] = Traits()
     scaled_with_lr: ClassVar[tuple[str, ...]] = ()  # state that is proportional to the step
     scratch: Scratch
+    max_grad_norm: float | None = None
+    _own_clipping: OwnClippingWatch | None = None
     _settings: tuple[str, ...] = ()  # the attributes from `settings_for`
     _rows: Rows | None = None
     _personal: PersonalSteps | None = None
@@ -86,6 +94,7 @@ class DecentralizedOptimizer(TorchProtocol, Generic[Scratch]):
         weight_decay: float | None = None,
         prox: Callable[[Tensor, Any], Tensor] | None = None,
         local_optimizer: LocalOptimizer | None = None,
+        max_grad_norm: float | None = None,
         local_steps: int = 1,
         compression: Compression | None = None,
         sync_init: bool = True,
@@ -106,6 +115,8 @@ class DecentralizedOptimizer(TorchProtocol, Generic[Scratch]):
         given = {"momentum": momentum, "nesterov": nesterov, "weight_decay": weight_decay}
         with network.ranks.together(Cause.SETTINGS):
             signatures.refuse_unknown(type(self), unknown)
+            if max_grad_norm is not None:
+                self.max_grad_norm = number_in("max_grad_norm", max_grad_norm, 0, math.inf, "(]")
             check_setting(name, self.traits, network.topology, local_steps, compression)
             settings = self.settings_for(Analysis.of(union_of(network.topology)))
             pools = type(self).pool_gradient is not DecentralizedOptimizer.pool_gradient
@@ -139,8 +150,12 @@ class DecentralizedOptimizer(TorchProtocol, Generic[Scratch]):
         return {}
 
     def pool_gradient(self, gradient: Tensor) -> bool:
-        """Change in place the gradient that a local optimizer is about to get, and say if so."""
+        """Change in place the gradient that a local optimizer or clipping gets, and say if so."""
         return False
+
+    def cancelled_gradient(self, rows: Rows) -> Tensor | None:
+        """The g that each agent's correction cancels, as a new matrix. Clipping spares it."""
+        return None
 
     def shared_options(self) -> dict[str, Any]:
         """The method's own arguments as plain values, which all ranks must have alike."""
@@ -163,7 +178,9 @@ class DecentralizedOptimizer(TorchProtocol, Generic[Scratch]):
     def bytes_sent(self) -> int:
         """The bytes that the steps so far have sent over all arcs of the graph.
 
-        It is the same on every rank and placement, and is saved with the state.
+        It counts the steps' own numbers, and no set-up, logging, repair or packet header, which
+        for a small model can be as much again. It is the same on every rank and placement, and is
+        saved with the state.
         """
         return self._progress.traffic.total
 
@@ -208,7 +225,11 @@ class DecentralizedOptimizer(TorchProtocol, Generic[Scratch]):
             own = [getattr(self, name) for name in self._settings]
             check.hold(progress.steps + 1, *drifting(shared_groups(self.param_groups), own))
         set_aside = follow_lr(rows, self.state, self.scaled_with_lr) if self.scaled_with_lr else ()
-        gradient = self._direction(getattr(self, "grad_scale", None))
+        if self.network.size > 1 and not self.max_grad_norm:
+            self._own_clipping = self._own_clipping or OwnClippingWatch()
+            self._own_clipping.look(rows, progress.steps + 1)
+        adjust = self._pool_and_clip if self.max_grad_norm or self._local_optimizer else None
+        gradient = self._direction(getattr(self, "grad_scale", None), adjust)
         gradient = supervisor.before_update(self, rows, gradient)
         router.is_stepping = True
         try:
@@ -221,6 +242,16 @@ class DecentralizedOptimizer(TorchProtocol, Generic[Scratch]):
         if check:
             check.check()
         self._wire.send_ahead()
+
+    def _pool_and_clip(self, gradient: Tensor) -> bool:
+        is_pooled, rows, local = self.pool_gradient(gradient), self._rows, self._local_optimizer
+        if rows is not None and self.max_grad_norm and (is_pooled or not rows.overflowed):
+            centre = None if is_pooled or local else self.cancelled_gradient(rows)
+            lengths = clip_(rows, gradient, self.max_grad_norm, centre)
+            is_biased = centre is None and not is_pooled and self.network.size > 1
+            if is_biased and (lengths > self.max_grad_norm).any():
+                warn_of_moved_optimum(type(self).__name__, local is not None)
+        return is_pooled
 
     def _lay_out(self, groups: list[dict[str, Any]]) -> Rows:
         """Make the matrices and links for the parameters as they are now."""
@@ -236,7 +267,7 @@ class DecentralizedOptimizer(TorchProtocol, Generic[Scratch]):
             self.scratch, self._rebuilt = scratch, (*self._rebuilt, "scratch")
         rows.place_the_rest()
         self._direction = (
-            OptimizerDirection(rows, self.state, self._local_optimizer, self.pool_gradient)
+            OptimizerDirection(rows, self.state, self._local_optimizer)
             if self._local_optimizer
             else MomentumDirection(rows, decays=not self.traits.adaptive)
         )
@@ -264,6 +295,7 @@ class DecentralizedOptimizer(TorchProtocol, Generic[Scratch]):
         self._agreed = model_facts(groups)
         facts = self._agreed | setting_facts(groups) | self.shared_options()
         facts |= {"local_steps": self._progress.local_steps, "compression": repr(self._compression)}
+        facts |= {"max_grad_norm": self.max_grad_norm} if self.max_grad_norm else {}
         start_alike(new_groups, facts, self._sync_init, self.network)
         if self.traits.prox == "common":
             require_common_prox(new_groups, type(self).__name__, self.network)

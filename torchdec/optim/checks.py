@@ -20,7 +20,14 @@ from .personal import check_personal
 from .state import Group, is_trained, own_shape
 from .tuning import Traits, methods_with, refuse
 
-_WHOLE_OPTIMIZER = ("theta", "epsilon", "local_optimizer", "local_steps", "compression")
+_WHOLE_OPTIMIZER = (
+    "theta",
+    "epsilon",
+    "local_optimizer",
+    "local_steps",
+    "compression",
+    "max_grad_norm",
+)
 
 
 def check_group(group: Group, defaults: dict[str, Any], network: Network) -> None:

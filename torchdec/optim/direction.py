@@ -11,6 +11,8 @@ from ..errors import InputError
 from .state import Rows
 
 LocalOptimizer = Callable[..., torch.optim.Optimizer]
+# Changes the agents' raw gradients in place, and says whether each now holds all agents' mean.
+Adjust = Callable[[Tensor], bool]
 
 _NOT_ELEMENTWISE = ("LBFGS", "Adafactor", "Muon", "SparseAdam")
 _FIXED_LOCALLY = {"lr": 1.0, "foreach": False, "fused": None}
@@ -24,20 +26,22 @@ class MomentumDirection:
         self._gradient: Tensor | None = None
         self._buffers: list[Tensor] = []
 
-    def __call__(self, grad_scale: Tensor | None) -> Tensor:
+    def __call__(self, grad_scale: Tensor | None, adjust: Adjust | None = None) -> Tensor:
         """The direction, which the caller must not change."""
-        rows = self._rows
-        if rows.overflowed:  # the agent learns nothing, but still exchanges
-            return rows.new()
-        if grad_scale is None and len(rows.parameters) == 1:
-            (grad,), group = rows.gradients(), rows.spans[0].group
-            plain = not (group["momentum"] or group["weight_decay"])
+        rows, groups = self._rows, [span.group for span in self._rows.spans]
+        is_raw = grad_scale is None and adjust is None and not rows.overflowed
+        if is_raw and len(rows.parameters) == 1:
+            (grad,), plain = (
+                rows.gradients(),
+                not (groups[0]["momentum"] or groups[0]["weight_decay"]),
+            )
             if plain and grad is not None and grad.dtype == rows.dtype and not grad.is_sparse:
                 return grad if grad.shape == self._shape else grad.reshape(self._shape)
-        groups = [span.group for span in rows.spans]
-        if grad_scale is None and all(g["momentum"] and not g["nesterov"] for g in groups):
+        if is_raw and all(group["momentum"] and not group["nesterov"] for group in groups):
             return self._accumulate()
-        gradient = self._gather(grad_scale)
+        gradient, learns = self._adjusted(grad_scale, adjust)
+        if not learns:
+            return gradient
         for group, slot, parameter in rows.each():
             if group["weight_decay"] and self._decays:
                 self._views[slot].add_(parameter, alpha=group["weight_decay"])
@@ -50,6 +54,14 @@ class MomentumDirection:
                 else:
                     own.copy_(buffer)
         return gradient
+
+    def _adjusted(self, grad_scale: Tensor | None, adjust: Adjust | None) -> tuple[Tensor, bool]:
+        """The gradient, and whether to learn from it. After an overflow an agent only exchanges."""
+        gradient = self._gather(grad_scale)
+        if self._rows.overflowed:
+            gradient.zero_()
+        is_pooled = adjust is not None and adjust(gradient)
+        return gradient, is_pooled or not self._rows.overflowed
 
     def _accumulate(self) -> Tensor:
         """Plain momentum in one pass, straight from each `.grad`."""
@@ -84,15 +96,8 @@ class OptimizerDirection(MomentumDirection):
     At lr 1 the step is not lost to rounding, and a schedule that reaches 0 divides nothing.
     """
 
-    def __init__(
-        self,
-        rows: Rows,
-        state: dict[Tensor, Any],
-        build: LocalOptimizer,
-        pool: Callable[[Tensor], bool],
-    ) -> None:
+    def __init__(self, rows: Rows, state: dict[Tensor, Any], build: LocalOptimizer) -> None:
         super().__init__(rows)
-        self._pool = pool
         self._gather(None)
         self._moved = rows.new()
         self._copies = rows.split(self._moved)
@@ -107,11 +112,9 @@ class OptimizerDirection(MomentumDirection):
                 own[name] = value.to(copy) if getattr(value, "ndim", 0) else value
             state[parameter]["local"] = own
 
-    def __call__(self, grad_scale: Tensor | None) -> Tensor:
-        gradient = self._gather(grad_scale)
-        if self._rows.overflowed:
-            gradient.zero_()
-        if not self._pool(gradient) and self._rows.overflowed:
+    def __call__(self, grad_scale: Tensor | None, adjust: Adjust | None = None) -> Tensor:
+        gradient, learns = self._adjusted(grad_scale, adjust)
+        if not learns:
             return gradient
         for span, local in zip(self._rows.spans, self._local.param_groups, strict=True):
             shared = (key for key in self._local.defaults if key in span.group)

@@ -8,6 +8,7 @@ from torch import Tensor
 from ..errors import InputError
 from ..network import Network
 from ..network.exchange import column_of
+from .clipping import clip_
 from .direction import LocalOptimizer, MomentumDirection, OptimizerDirection
 from .state import Group, Rows, follow_momentum, is_trained
 from .tuning import Traits
@@ -45,7 +46,13 @@ class PersonalSteps:
             return
         rows = self._laid_out(groups, optimizer.state)
         follow_momentum(rows)
-        direction = self._direction(getattr(optimizer, "grad_scale", None))
+
+        def clip(gradient: Tensor) -> bool:
+            clip_(rows, gradient, optimizer.max_grad_norm)
+            return False
+
+        adjust = clip if optimizer.max_grad_norm else None
+        direction = self._direction(getattr(optimizer, "grad_scale", None), adjust)
         if membership := self._network.membership:  # an absent agent's shared layers are stale
             direction = direction * column_of(membership.alive[self._network.local], direction)
         rows.descend(rows.read(), direction)
@@ -56,7 +63,7 @@ class PersonalSteps:
             self._rows = rows = Rows(groups, state, len(self._network.local))
             rows.place_the_rest()
             self._direction = (
-                OptimizerDirection(rows, state, self._build, lambda gradient: False)
+                OptimizerDirection(rows, state, self._build)
                 if self._build
                 else MomentumDirection(rows)
             )

@@ -20,6 +20,7 @@ class Options(TypedDict, total=False):
     weight_decay: float | None
     prox: Callable[[Tensor, Any], Tensor] | None
     local_optimizer: LocalOptimizer | None
+    max_grad_norm: float | None
     local_steps: int
     compression: Compression | None
     sync_init: bool

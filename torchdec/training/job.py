@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._devices import use_device
 from .._version import RULES
-from ..agents import clip_grad_norm_, consensus_error, mix_batch_norm
+from ..agents import consensus_error, mix_batch_norm
 from ..agents.batch_norm import judge_own_batches, layers_of
 from ..config import Config
 from ..config.kinds.graphs import build_topology
@@ -55,7 +55,9 @@ class Job:
         self.config = config = config.with_weights(balancing.better if balancing else None)
         self.network = network = Network(topology, timeout=config.timeout, elastic=elastic)
         self.features: list[Feature] = []
-        network.ranks.require_same(shared_settings(config) | {"the run's rules": rules})
+        # Rules 3 and 4 differ only under privacy, so a new site may join any job of either.
+        shared_rules = rules if config.privacy else min(rules, 3)
+        network.ranks.require_same(shared_settings(config) | {"the run's rules": shared_rules})
         method: Any = config.optimizer.target
         check_network(method.__name__, method.traits, topology)
         network.ranks.set_timeout(max(config.timeout, _LEAST_SET_UP_TIMEOUT))
@@ -71,6 +73,7 @@ class Job:
         self.optimizer, self.tuning, self.options = build_optimizer(config, self.task, prox, rules)
         self.lr = self.tuning.lr  # before the schedule
         train = config.train
+        self.optimizer.max_grad_norm = train.clip_grad_norm or self.optimizer.max_grad_norm
         if train.batch_norm == "mixed":
             mix_batch_norm(self.task.module, self.optimizer)
         else:
@@ -107,7 +110,7 @@ class Job:
         return lr * ((step + 1) / warmup) if step < warmup else lr
 
     def advance(self) -> None:
-        train, task = self.config.train, self.task
+        task = self.task
         lr = self._scheduled(self.lr, self.step + self.lost_steps, self.steps)
         compute = functools.partial(task.compute_gradients, self.step)
         for feature in self.features:
@@ -122,8 +125,6 @@ class Job:
         if self._subgradient:
             for parameter in task.penalized:
                 _add_subgradient(task.prox, parameter)
-        if train.clip_grad_norm:
-            clip_grad_norm_(task.module.parameters(), train.clip_grad_norm)
         self.optimizer.step()
         self.step += 1
 

@@ -51,8 +51,9 @@ class Adam(DecentralizedOptimizer[_Scratch]):
         x⁺ = prox(z + p,  α / d)        c⁺ = c + θ p D / α        e⁺ = x⁺ − z − p
 
     D estimates the divisor of Adam on the pooled data, and is the same at all agents. It is summed
-    and handed out along the graph's arcs, one hop a step, for at most 12% more bytes. c rests until
-    the first D arrives. The graph's weights are balanced if they are not. With one agent, this is
+    and handed out along the graph's arcs, one hop a step, and never compressed. That adds at most
+    12% to the bytes of full messages, but nearly doubles those of 4-bit ones. c rests until the
+    first D arrives. The graph's weights are balanced if they are not. With one agent, this is
     `torch.optim.AdamW`.
 
     A prox that couples entries, such as a ball, has no simple form in the metric of d. Under one,
@@ -146,6 +147,9 @@ class Adam(DecentralizedOptimizer[_Scratch]):
         squares, means = self.scratch.census.tallies  # the census under way is lost
         squares.zero_()
         means.zero_()
+
+    def cancelled_gradient(self, rows: Rows) -> Tensor:
+        return rows.state("correction").clone()
 
     def update(self, rows: Rows, gradient: Tensor) -> None:
         relay, census, d = self.scratch.relay, self.scratch.census, self.scratch.divisor

@@ -57,6 +57,9 @@ class ADMM(DecentralizedOptimizer[tuple[StateLink, Tensor, np.ndarray]]):
         divisor = 2 * wire.sum_in(penalties) + (self._linearized or self.network.size == 1)
         return wire.link("x", ahead=True), wire.weights(penalties), 1 / divisor
 
+    def cancelled_gradient(self, rows: Rows) -> Tensor:
+        return rows.over_lr(rows.state("correction"))
+
     def update(self, rows: Rows, gradient: Tensor) -> None:
         link, penalties, scale = self.scratch
         link.receive()

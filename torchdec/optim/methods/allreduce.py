@@ -24,7 +24,8 @@ class AllReduce(DecentralizedOptimizer[Neighbours]):
     e cancels if all agents have one prox, and otherwise keeps the solution exact. Every rank talks
     to every other, so it suits a few sites that can all reach each other.
 
-    A `local_optimizer` gets the mean gradient, so the steps are DistributedDataParallel's.
+    A `local_optimizer` and `max_grad_norm` get the mean gradient, so the steps are those of
+    DistributedDataParallel. With a prox, either takes a second exchange in each step.
 
     Args:
         rounds: With 1, each rank sends its whole message to all others, which is n − 1 copies of
@@ -58,12 +59,14 @@ class AllReduce(DecentralizedOptimizer[Neighbours]):
 
     def pool_gradient(self, gradient: Tensor) -> bool:
         gradient.copy_(self.scratch.mean(gradient, self._rounds))
-        if not self.scratch.round:  # the local optimizers' states are alike from the start
+        if not self.scratch.round:  # the agents' momentum and other state are alike from the start
             self.scratch.numbers["alike"] = np.ones(len(gradient))
         return True
 
     def update(self, rows: Rows, gradient: Tensor) -> None:
         wire = self.scratch
+        if not (self.max_grad_norm or self._local_optimizer):
+            wire.numbers.pop("alike", None)  # this step's gradient is each agent's own
         z = rows.descend(rows.read(), gradient)
         e = rows.state("prox_shift") if rows.has_prox else None
         if e is not None or "alike" not in wire.numbers or not wire.round:

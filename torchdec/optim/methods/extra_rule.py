@@ -79,6 +79,9 @@ class ExtraRule(DecentralizedOptimizer[ExtraScratch], abstract=True):
             return ExtraScratch(wire, wire.relay(weights))
         return ExtraScratch(wire, wire.push_sum(ahead=True))
 
+    def cancelled_gradient(self, rows: Rows) -> Tensor:
+        return rows.over_lr(rows.state("correction"))
+
     def update(self, rows: Rows, gradient: Tensor) -> None:
         y, link = rows.state("correction"), self.scratch.link
         wire = self.scratch.wire

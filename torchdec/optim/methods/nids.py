@@ -83,6 +83,9 @@ class NIDS(DecentralizedOptimizer[tuple[Neighbours, PolynomialLink]]):
     def repair(self, rows: Rows, survivors: PresentAgents) -> None:
         survivors.centre(rows.state("correction"), self.scratch[0].numbers.get("step_share"))
 
+    def cancelled_gradient(self, rows: Rows) -> Tensor:
+        return rows.over_lr(rows.state("correction"), self.scratch[0].numbers.get("step_share"))
+
     def update(self, rows: Rows, gradient: Tensor) -> None:
         wire, link = self.scratch
         y, share = rows.state("correction"), wire.numbers.get("step_share")

@@ -98,6 +98,9 @@ class OPAPC(DecentralizedOptimizer):
         ]
         return {"strong_convexity": mu, "rounds": self._given_rounds}
 
+    def cancelled_gradient(self, rows: Rows) -> Tensor:
+        return -rows.state("dual")
+
     def update(self, rows: Rows, gradient: Tensor) -> None:
         # x is kept as its lead over the parameters, which starts at 0 and survives edits to them.
         point, lead, y = rows.read(), rows.state("lead"), rows.state("dual")

@@ -1,14 +1,17 @@
 """Gradient tracking: each agent descends along a running estimate s of the mean gradient."""
 
+import functools
 from typing import Any
 
 import scipy.sparse as sp
 from torch import Tensor
 
+from ...topology.varying import rounds_of
 from ..base import DecentralizedOptimizer
 from ..mixing import Neighbours, PushSum, RunningSums, StateLink
 from ..state import PresentAgents, Rows
 from ..tuning import Analysis, Loop, Traits
+from ..tuning.suitability import least_own_weight
 
 
 def _track(rows: Rows, mixed: Tensor, gradient: Tensor) -> Tensor:
@@ -53,6 +56,14 @@ class ADDOPT(DecentralizedOptimizer[PushSum | RunningSums]):
 
     def repair(self, rows: Rows, survivors: PresentAgents) -> None:
         _restart(rows)
+
+    def cancelled_gradient(self, rows: Rows) -> Tensor:
+        """s is not mixed yet. Counting more of it than every agent keeps would be unstable."""
+        return rows.state("last_gradient") - self._least_kept * rows.state("tracker")
+
+    @functools.cached_property
+    def _least_kept(self) -> float:
+        return min(map(least_own_weight, rounds_of(self.network.topology).samples))
 
     def update(self, rows: Rows, gradient: Tensor) -> None:
         link = self.scratch
@@ -105,6 +116,9 @@ class PushPull(DecentralizedOptimizer[StateLink]):
 
     def repair(self, rows: Rows, survivors: PresentAgents) -> None:
         _restart(rows)
+
+    def cancelled_gradient(self, rows: Rows) -> Tensor:
+        return rows.state("last_gradient") - rows.state("tracker")
 
     def update(self, rows: Rows, gradient: Tensor) -> None:
         link, tracker = self.scratch, _track(rows, rows.state("tracker"), gradient)

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -125,6 +126,13 @@ class Rows:
         for span in self.spans:
             self.add(span.of(x), span.of(direction), scale, -float(span.group["lr"]))
         return x
+
+    def over_lr(self, move: Tensor, scale: Scale = None) -> Tensor:
+        """`move / (lr · scale)` as a new matrix, which `descend` would turn into `−move`."""
+        direction = self.add(self.new(), move, None if scale is None else 1 / scale)
+        for span in self.spans:
+            span.of(direction).div_(float(span.group["lr"]) or math.inf)
+        return direction
 
     def commit(self, scale: Scale | Tensor = None) -> None:
         """Apply each group's prox to x, with the step `lr · scale`, and set the parameters to x.

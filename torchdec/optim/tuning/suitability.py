@@ -144,9 +144,9 @@ def _weights_problem(needed: Weights, graph: Topology) -> str | None:
         surplus = np.abs(arcs.sum_in(values) - arcs.sum_out(values)).max()
         if surplus > SUM_TOLERANCE:
             return f"doubly stochastic weights, but a row or column sum is off by {surplus:.3g}"
-    if needed == "any" and values.min(initial=0) >= 0 and _least_own_weight(graph) >= 0:
+    if needed == "any" and values.min(initial=0) >= 0 and least_own_weight(graph) >= 0:
         return None
-    if (values.min(initial=0) < 0 or _least_own_weight(graph) <= 0) and graph.connected:
+    if (values.min(initial=0) < 0 or least_own_weight(graph) <= 0) and graph.connected:
         # Without a positive diagonal, mixing may oscillate or grow.
         floor = -5 / 3 if needed == "relaxed" else -1
         modes = graph.mixing.spectrum.outline
@@ -157,6 +157,6 @@ def _weights_problem(needed: Weights, graph: Topology) -> str | None:
     return None
 
 
-def _least_own_weight(graph: Topology) -> float:
+def least_own_weight(graph: Topology) -> float:
     given = graph.mixing.arcs.sum_out if graph.mixing.by_column else graph.mixing.arcs.sum_in
     return round(1 - float(given(graph.mixing.values).max()), 12)
