@@ -67,4 +67,4 @@ for title, (model, shape) in MODELS.items():
         sides = {"torchdec": ours(copy.deepcopy(model), x, y, ledger)}
         for mode in ("hooks", "ghost"):
             sides[f"Opacus, {mode}"] = theirs(copy.deepcopy(model), x, y, mode)
-        report(title, in_turn(sides, 20))
+        report(title, in_turn(sides, 20, rounds=25))

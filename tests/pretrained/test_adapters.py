@@ -211,3 +211,31 @@ def test_a_model_from_the_hub(cli):
     new = ["I lost my card", "what is the fee?"]
     expected = by_peft("run/adapter", new)[1]
     np.testing.assert_allclose(td.predict("run", new).probabilities, expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("kind", ["modernbert", "t5", "xlnet", "fnet"])
+def test_other_families_learn_under_privacy(kind):
+    write_sites(sites=2, rows=150), write_model(kind)
+    words = ["privacy={epsilon: 50, simulation_key: 0}", "train={steps: 30, batch_size: 10}"]
+    run = td.train(None, *TEXT, *words, "model.lora=null", "optimizer.lr=0.02")
+    assert run.summary["train_loss"] < 1 and run.summary["test_accuracy"] > 0.4  # of 3 classes
+    alone, padded = (td.predict("run", ["my fee", *more]) for more in ([], ["my loan is my debt"]))
+    assert padded.probabilities[0] == pytest.approx(alone.probabilities[0], abs=1e-5)
+
+
+@pytest.mark.parametrize("part", ["config", "buffer", "tokenizer"])
+def test_the_checksum_covers_all_that_decides_the_outputs(part):
+    if part == "buffer":
+        write_image_folder("images"), write_model("resnet")
+        td.train(None, *TEXT[1:], "data={file: images}", "train.steps=1")
+        model = hf.AutoModelForImageClassification.from_pretrained("base")
+        next(model.buffers()).add_(1)
+        model.save_pretrained("base")
+    else:
+        write_sites(sites=2), write_model("bert")
+        td.train(None, *TEXT, "train.steps=1")
+        old, new = ('"gelu"', '"relu"') if part == "config" else ("Whitespace", "WhitespaceSplit")
+        file = Path(f"base/{part}.json")
+        file.write_text(file.read_text().replace(old, new))
+    with pytest.raises(td.InputError, match="its checksum differs"):
+        td.predict("run", "images" if part == "buffer" else ["my fee"])

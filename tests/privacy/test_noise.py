@@ -1,6 +1,7 @@
 """The noise that a run really adds, against Opacus's accountant and against an audit."""
 
 import functools
+import socket
 import warnings
 
 import networkx as nx
@@ -8,12 +9,15 @@ import numpy as np
 import pytest
 import torch
 from opacus.accountants import PRVAccountant
-from processes import on_ranks
-from scipy import stats
+from processes import ROOT, on_ranks, outcomes, rank
+from scipy import optimize, stats
 from torch import nn
 
 import torchdec as td
-from torchdec.privacy.accounting import Use, epsilon_of
+from torchdec.network import Summary
+from torchdec.network.collectives.by_address import receive_from
+from torchdec.network.collectives.collective import Collective
+from torchdec.privacy.accounting import Use, epsilon_of, single_multiplier
 from torchdec.privacy.pair_levels import noise_levels
 from torchdec.privacy.randomness import Secret
 
@@ -93,7 +97,7 @@ def test_the_noise_is_what_the_accountant_and_the_formula_ask_for(processes):
 def test_the_levels_hide_every_agent_on_any_graph(seed):
     graph = nx.gnp_random_graph(7, 0.6, seed)
     needed = np.random.default_rng(seed).uniform(1, 5, 7)
-    own, pair = noise_levels(needed, np.array(graph.edges), 1)
+    own, pair = noise_levels(needed, np.array(graph.edges), np.arange(7), 1)
     margin = hiding_noise(own, pair, nx.to_numpy_array(graph)) / needed
     assert 1 <= margin.min() < 1.001
 
@@ -166,3 +170,48 @@ def test_an_audit_finds_less_than_epsilon_and_more_with_a_tenth_of_the_noise(noi
     assert audited(noise) < 1
     monkeypatch.setattr(Secret, "normal", lambda *words, draw=Secret.normal: draw(*words) / 10)
     assert audited(noise) > 1
+
+
+def test_a_process_gives_away_the_secrets_of_all_its_agents():
+    gradients = on_ranks(2, run_with_no_signal, "pairwise", [80] * 4)[0][0]
+    draws = gradients.reshape(4, -1) * 80 / CLIP
+    own = np.sqrt(draws @ draws.sum(0) / draws.shape[1])
+    shared = -np.cov(draws)[0, 1] * np.array([[1, -1], [-1, 1]])  # the other process knows the rest
+    hiding = np.linalg.inv(np.diag(own[:2] ** 2) + shared)[0, 0] ** -0.5
+    assert epsilon_of((Use(hiding / 4, 1 / 4, STEPS),), 1e-5, 1) == pytest.approx(1, abs=0.04)
+
+
+def with_a_false_figure():
+    """Rank 2 is told that the others need a tenth of the noise, as a site on the way could do."""
+
+    def values(ranks, kind, value, original=Collective.values):
+        told = original(ranks, kind, value)
+        is_false = kind is Summary.KEYS and rank() == 2
+        return [own if k == 2 or not is_false else [own[0] / 10] for k, own in enumerate(told)]
+
+    Collective.values = values
+    run_with_no_signal("pairwise", [80] * 4, 3)
+
+
+def test_sites_that_compute_other_levels_stop_before_a_step():
+    errors = outcomes(4, with_a_false_figure)
+    assert all(isinstance(error, td.InputError) for error in errors)
+    assert "other levels of noise" in str(errors[2])
+
+
+def test_a_key_counts_only_from_its_owners_address():
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        for source, text in [("127.0.0.3", b'[2,"false"]'), ("127.0.0.2", b'[2,"true"]')]:
+            with socket.create_connection(listener.getsockname(), 5, (source, 0)) as link:
+                link.sendall(text)
+        assert receive_from(listener, {2: "127.0.0.2"}) == {2: "true"}
+
+
+@pytest.mark.parametrize("epsilon", [1, 3])
+def test_the_pages_table_of_several_rows_is_that_of_gaussian_noise(epsilon):
+    def of(rows):
+        target = single_multiplier(epsilon, 1e-5) / rows
+        return optimize.brentq(lambda e: single_multiplier(e, 1e-5) - target, 0.1, 100)
+
+    row = f"| {epsilon} | " + " | ".join(f"{of(rows):.2g}" for rows in (2, 5, 10))
+    assert row in (ROOT / "docs/privacy.md").read_text()

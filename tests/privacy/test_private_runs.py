@@ -6,6 +6,7 @@ import shutil
 import signal
 from pathlib import Path
 
+import consortium
 import hospitals
 import numpy as np
 import pandas as pd
@@ -96,11 +97,12 @@ def test_a_finished_run_cannot_spend_again(cli):
     spent, model = account()["uses"], torch.load("run/model.pt")
     for word, message in [
         ("train.steps=60", "cannot take 60"),
-        ("--overwrite", "would spend its budget again"),
+        ("--overwrite", "would erase the record"),
         ("privacy.epsilon=4", "begun with epsilon 2"),
         ("data.drop=age", "cannot pay again"),
     ]:
         assert message in " ".join(cli(*RUN, word)[1].split())
+    assert "would erase the record" in cli("train", "out=run", "--overwrite")[1]
     assert account()["uses"] == spent
     torch.testing.assert_close(torch.load("run/model.pt"), model)
     shutil.rmtree("run/privacy")
@@ -179,3 +181,39 @@ def test_a_stored_private_run_goes_on_with_its_ledger(cli):
     assert status == 0 and summary()["resumed_from"] == 4, output
     assert account()["statistics"] == before["statistics"] and before["steps_spent"] == 6
     assert summary()["steps"] == 8 and account()["uses"][-1][2] == 10
+    assert "An earlier torchdec" not in summary()["privacy"]  # which read no table for iris
+
+
+def test_a_checkpoint_holds_no_exact_score(cli):
+    assert cli(*RUN)[0] == 0
+    scores = summary()
+    for file in Path("run/checkpoints").rglob("*.*"):
+        for key in ("train_loss", "test_loss", "test_accuracy"):
+            assert key.encode() not in file.read_bytes()
+    Path("run/summary.json").unlink()
+    assert cli(*RUN)[0] == 0 and summary()["test_loss"] == scores["test_loss"]
+
+
+@pytest.mark.parametrize("partition", ["iid", "sorted", "dirichlet"])
+def test_the_summary_says_when_labels_decide_who_gets_a_row(cli, partition):
+    words = "data=iris", f"data.partition={partition}", "privacy.epsilon=2", "train.steps=2"
+    assert cli("train", *words, "out=run")[0] == 0
+    assert ("only a row's inputs are hidden" in summary()["privacy"]) == (partition != "iid")
+
+
+def test_rows_that_cannot_be_used_are_counted_and_not_scored(cli):
+    table = pd.read_csv("site0/patients.csv").astype({"grade": object})
+    table.loc[:49, "age"], table.loc[50, "grade"] = np.nan, 7
+    table.to_csv("site0/patients.csv", index=False)
+    status, output = cli(*RUN, "data.missing=drop", "data.test_fraction=0.5")
+    assert status == 0 and "250 to 250" in output, output
+    assert sum(site["test_rows"] for site in summary()["sites"]) in range(960, 990)
+
+
+def test_sites_take_pairwise_keys_from_each_others_addresses():
+    Path("sites.yaml").write_text("".join(consortium.write_job()[:3]))
+    words = "privacy={epsilon: 8, noise: pairwise}", "optimizer.lr=0.01", "train.steps=5"
+    with Ranks(3, None) as job:
+        for number, name in enumerate(consortium.NAMES[:3]):
+            job.start(number, consortium.site, name, *words)
+        assert [status for status, _ in job.wait()] == [0] * 3

@@ -42,6 +42,10 @@ MODELS = {
     "attention": lambda: nn.TransformerEncoderLayer(6, 2, 8, 0.0, batch_first=True),
     "used twice": lambda: Calling(nn.Linear(6, 6), lambda f, x: f(f(x[:, 0]))),
     "used outside": lambda: Calling(nn.Linear(6, 6), lambda f, x: f(x) @ f.weight),
+    "no bias": lambda: nn.Sequential(nn.LayerNorm(6, bias=False), nn.Linear(6, 2, bias=False)),
+    "lookup": lambda: Calling(nn.Embedding(9, 3), lambda f, x: f(x.abs().long())),
+    "padded lookup": lambda: Calling(nn.Embedding(9, 3, 0), lambda f, x: f(x.abs().long())),
+    "recurrent": lambda: Calling(nn.LSTM(6, 3, batch_first=True), lambda f, x: f(x)[0]),
     "rows second": lambda: Calling(nn.Linear(6, 6), lambda f, x: f(x.movedim(0, 1)).movedim(1, 0)),
 }
 

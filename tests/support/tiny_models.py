@@ -26,16 +26,40 @@ def write_model(kind, folder="base", seed=0):
         words = tokenizers.models.WordLevel({word: k for k, word in enumerate(WORDS)}, "<unk>")
         splitter = tokenizers.Tokenizer(words)
         splitter.pre_tokenizer = tokenizers.pre_tokenizers.Whitespace()
-        special = {"pad_token": "<pad>"} if kind == "bert" else {"bos_token": "<end>"}
+        special = {"pad_token": "<pad>"} if kind != "gpt2" else {"bos_token": "<end>"}
         processor = hf.PreTrainedTokenizerFast(
             tokenizer_object=splitter, eos_token="<end>", **special
         )
         small |= {"vocab_size": len(WORDS), "max_position_embeddings": 24}
-        model = (
-            hf.BertModel(hf.BertConfig(intermediate_size=16, **small))
-            if kind == "bert"
-            else hf.GPT2LMHeadModel(hf.GPT2Config(bos_token_id=2, eos_token_id=2, **small))
-        )
+        ends = {"pad_token_id": 0, "bos_token_id": 2, "eos_token_id": 2}
+        if kind == "t5":  # it reads a text's class at its end token
+            splitter = processor.backend_tokenizer
+            splitter.post_processor = tokenizers.processors.TemplateProcessing(
+                single="$A <end>", special_tokens=[("<end>", 2)]
+            )
+        sizes = {"vocab_size": len(WORDS), "d_model": 16}
+        model = {
+            "bert": lambda: hf.BertModel(hf.BertConfig(intermediate_size=16, **small)),
+            "gpt2": lambda: hf.GPT2LMHeadModel(
+                hf.GPT2Config(bos_token_id=2, eos_token_id=2, **small)
+            ),
+            "modernbert": lambda: hf.ModernBertModel(
+                hf.ModernBertConfig(
+                    intermediate_size=16, cls_token_id=2, sep_token_id=2, **small, **ends
+                )
+            ),
+            "t5": lambda: hf.T5Model(
+                hf.T5Config(
+                    d_kv=8, d_ff=16, num_layers=1, decoder_start_token_id=0, **sizes, **ends
+                )
+            ),
+            "xlnet": lambda: hf.XLNetModel(
+                hf.XLNetConfig(n_layer=1, n_head=2, d_inner=16, **sizes, **ends)
+            ),
+            "fnet": lambda: hf.FNetModel(
+                hf.FNetConfig(hidden_size=16, num_hidden_layers=1, vocab_size=len(WORDS), **ends)
+            ),
+        }[kind]()
     model.save_pretrained(folder)
     processor.save_pretrained(folder)
 

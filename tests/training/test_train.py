@@ -196,3 +196,26 @@ def test_imports_stay_light():
     )
     status, output = python("-c", script)
     assert status == 0 and "--overwrite" in output, output
+
+
+def write_model_with_a_helper(folder, factor):
+    Path(folder).mkdir(exist_ok=True)
+    Path(folder, "scale_of_net.py").write_text(f"FACTOR = {factor}\n")
+    Path(folder, "net.py").write_text(
+        "import torch\nimport scale_of_net\n\n\nclass Net(torch.nn.Linear):\n"
+        "    def forward(self, x):\n        return scale_of_net.FACTOR * super().forward(x)\n"
+    )
+
+
+def test_a_helper_module_that_differs_is_named():
+    words = ["train", "model=code{rank}/net.py:Net", "train.steps=2", "out=run"]
+    write_model_with_a_helper("code0", 1), write_model_with_a_helper("code1", 1)
+    assert not any("not the same" in output for _, output in on_ranks(2, command, *words))
+    write_model_with_a_helper("code1", 22)
+    assert "is not the same here as on rank 1" in " ".join(
+        on_ranks(2, command, *words)[0][1].split()
+    )
+    write_model_with_a_helper("code0", 22)
+    assert "the code that model imports changed" in " ".join(
+        on_ranks(2, command, *words)[0][1].split()
+    )

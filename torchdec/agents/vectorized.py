@@ -27,7 +27,7 @@ class Unfit(Exception):
     """The module needs the loop."""
 
 
-class _Watch(TorchFunctionMode):
+class VmapWatch(TorchFunctionMode):
     """Records the operations, and stops at those whose faults under vmap depend on the data."""
 
     def __init__(self) -> None:
@@ -105,7 +105,7 @@ class _Pass:
 
     def together(self, values: dict[int, Tensor]) -> tuple[Any, str]:
         shared = {key: t[0] for key, t in values.items() if is_shared(t) and not t.requires_grad}
-        own, watch = {key: t for key, t in values.items() if key not in shared}, _Watch()
+        own, watch = {key: t for key, t in values.items() if key not in shared}, VmapWatch()
 
         def call(agent: Tensor, own: dict[int, Tensor]) -> Any:
             with watch:

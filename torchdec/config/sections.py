@@ -43,12 +43,6 @@ class Choice:
                 raise
             raise InputError(f"{self.name} could not be built: {error!r}.") from error
 
-    def source_lines(self) -> list[str]:
-        """The file of the user's code, without comments and blank lines."""
-        home = str(self.name).rpartition(":")[0]
-        lines = Path(home).read_text(errors="replace").splitlines() if home.endswith(".py") else []
-        return [line.rstrip() for line in lines if line.strip() and line.strip()[0] != "#"]
-
 
 @dataclasses.dataclass(frozen=True)
 class Section:

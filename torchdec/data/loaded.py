@@ -4,7 +4,7 @@ import math
 import random
 import zlib
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -84,6 +84,11 @@ class Selection(Examples):
         return self._whole.take(self._rows[rows])
 
 
+def has_target(y: Tensor) -> Tensor:
+    """For each row. One without a target has NaN there, or the class −1."""
+    return (y == y if y.is_floating_point() else y >= 0).reshape(len(y), -1).all(1)
+
+
 def seed_everything(seed: int) -> None:
     torch.default_generator.manual_seed(seed)
     np.random.seed(seed % 2**32)
@@ -138,6 +143,21 @@ class Loaded:
     def shards(self, local: range) -> tuple[Tensor, ...]:
         """Each local agent's rows of `train`."""
         return torch.arange(len(self.train)).split(self.sizes[local].tolist())
+
+    def with_targets(self, local: range) -> "Loaded":
+        """A copy without the rows that a private run keeps in place although it cannot use them."""
+        kept: dict[str, Any] = {}
+        for part, sizes in (("train", "sizes"), ("validation", "validation_sizes"), ("test", "")):
+            if (whole := getattr(self, part)) is None or not len(whole):
+                continue
+            usable = has_target(whole.targets())
+            kept[part] = Selection(whole, usable.nonzero()[:, 0])
+            if sizes:
+                kept[sizes] = counts = getattr(self, sizes).copy()
+                counts[local] = [int(own.sum()) for own in usable.split(counts[local].tolist())]
+            elif self.test_owners is not None:
+                kept["test_owners"] = self.test_owners[usable.numpy()]
+        return replace(self, **kept)
 
     def facts(self) -> dict[str, Any]:
         """What was understood. A stored run is known by them too, so they must not change."""

@@ -132,7 +132,17 @@ class UntypedTables(Tables):
     """For a run of rules 2 or before, which read a typed file's cells as it would a CSV's."""
 
 
-def for_rules(options: Tables, rules: int) -> Tables:
+class PrivateTables(Tables):
+    """For a private run, in which no cell may decide how another is read.
+
+    A reader takes each cell by itself. What it would otherwise guess from the cells can only make
+    it refuse the file, and ask for the setting.
+    """
+
+
+def for_rules(options: Tables, rules: int, is_private: bool) -> Tables:
+    if is_private and rules > 3:
+        return PrivateTables(**vars(options))
     return options if rules > 2 else UntypedTables(**vars(options))
 
 

@@ -12,7 +12,6 @@ from ..files import disk
 from ..network import Summary, is_alone
 from ..runs.folder import COMPARISON, RunFolder, begun_in, claim
 from ..training.identity import (
-    code_digests,
     data_digest,
     default_folder,
     defining_settings,
@@ -21,6 +20,8 @@ from ..training.identity import (
 )
 from ..training.observer import Observer
 from ..training.opening import new_job
+from ..training.own_code import code_digests, imported_digests
+from ..training.private.refusals import refuse_to_erase
 from .results import Comparison
 from .trials import Curve, Trial, plan, run
 
@@ -41,10 +42,13 @@ def compare(layers: Layers, overwrite: bool, observer: Observer) -> Comparison:
     sources: list[Any] = []
     for trial in reversed(trials):  # every error comes before the first run
         job = new_job(trial.configs[0], rules=rules)
-        sources.insert(0, [code_digests(job.config), data_digest(job.task), list(job.task.sample)])
+        code = code_digests(job.config) | imported_digests(job.config)
+        sources.insert(0, [code, data_digest(job.task), list(job.task.sample)])
         trial.note_settings(job)
     ranks, seeds, runs = job.network.ranks, len(trials[0].configs), _digest_of(trials)
     path = _folder_of(layers, config, trials, *fresh_part(config, job.network))
+    if overwrite:
+        refuse_to_erase(path)
     with claim(path, job.network) as folder:
         observer = observer.beside(folder)
         observer.understood(job)

@@ -64,7 +64,7 @@ def predict(
     shaped: Any = nn.Identity()
     if base:
         model = base.build(output_names(record), torch.zeros((), dtype=dtype))
-        if base.digest != record["base"]:
+        if not base.matches(record):
             raise InputError(
                 f"{base.options.id} is not the model that {folder} was trained on: its checksum "
                 "differs. Give that one, with model.id=FOLDER or model.revision=COMMIT."
@@ -122,7 +122,7 @@ def _read(folder: Path, rows: Any, config: Config, record: dict[str, Any], base:
             "Dataset. Load model.pt into your model, and call that."
         )
     rules = begun.rules if (begun := begun_in(folder)) else RULES
-    tables = options.for_rules(source, rules) if isinstance(source, options.Tables) else None
+    tables = options.for_rules(source, rules, False) if isinstance(source, options.Tables) else None
     return (
         read_texts(rows, record, tables, base)
         if base and tables

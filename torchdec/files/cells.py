@@ -55,7 +55,7 @@ def split_rows(text: str, separator: str, path: Path) -> Iterator[Row]:
     line = 0
     try:
         for line, cells in _split(lines_of(text), separator, strict=True):
-            if not (line == 1 and cells[0].startswith("sep=")):
+            if not (line == 1 and cells[0].startswith("sep=") and not any(cells[1:])):
                 yield line, cells
     except csv.Error as error:
         raise InputError(

@@ -83,6 +83,11 @@ def decode(
     return re.sub(r"\r+\n|\r", "\n", text) if "\r" in text else text
 
 
+def is_guessed_code_page(data: bytes) -> bool:
+    """Whether `decode` would have to guess, since the bytes are neither UTF-8 nor marked."""
+    return not _marked_encoding(data) and data.decode(errors="ignore").encode() != data
+
+
 def _marked_encoding(data: bytes) -> str | None:
     for mark, name in _MARKS.items():
         if data.startswith(mark):

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from ..errors import InputError
 from .frozen import hide_frozen
-from .hub import load, peft, quietly, transformers
+from .hub import load, peft, quietly, stated_config, transformers
 from .options import Pretrained
 from .wrappers import ImageClassifier, LanguageModel, TextClassifier, Wrapper
 
@@ -26,15 +26,30 @@ _PURPOSES = {  # the class of transformers, PEFT's task, and our module
 }
 _USUAL_TOKENS = 128
 _TEXTS_AT_ONCE = 4096
+_IMAGE_KEYS = (
+    ("size", "crop_size", "crop_pct", "image_mean", "image_std"),
+    ("resample", "rescale_factor", "do_resize", "do_center_crop", "do_rescale", "do_normalize"),
+)
+_SAMPLE_TEXT = " The Café's  3.14, 東京!\n"  # shows how a tokenizer treats case, accents and spaces
+_NOT_OF_THE_BASE = {  # keys of config.json that a run sets anew, or that only describe the file
+    *("id2label", "label2id", "architectures", "dtype", "torch_dtype", "use_cache"),
+    *("transformers_version", "_name_or_path", "_commit_hash"),
+}
 
 
 class Base:
-    """`digest` is of the weights and the preprocessing, once `build` has loaded them."""
+    """`build` sets the checksums.
+
+    Attributes:
+        digest: Of the weights, and of the vocabulary or the size and scaling of images.
+        settings_digest: Of all else that decides the outputs: config.json, the stored buffers, and
+            the rest of the preprocessing. A stored run may lack it.
+    """
 
     def __init__(self, options: Pretrained, purpose: Purpose) -> None:
         if options.lora_modules and not options.lora:
             raise InputError("model.lora_modules needs a rank. Set model.lora, to 8 for example.")
-        self.options, self.purpose, self.digest = options, purpose, ""
+        self.options, self.purpose, self.digest, self.settings_digest = options, purpose, "", ""
         self._config = load("AutoConfig", options)
         kind = "AutoImageProcessor" if purpose == "images" else "AutoTokenizer"
         self._processor = load(kind, options)
@@ -45,7 +60,7 @@ class Base:
         places = getattr(self._config, "max_position_embeddings", None)
         if places and "roberta" in self._config.model_type:  # it counts on from its padding
             places -= self._padding + 1
-        limit = min(self._processor.model_max_length, places or 2**31)
+        limit = min(self._processor.model_max_length, places if places and places > 0 else 2**31)
         least = self._processor.num_special_tokens_to_add() + 1
         if wanted and not least <= wanted <= limit:
             raise InputError(
@@ -92,7 +107,7 @@ class Base:
         model, report = load(kind, self.options, **more)
         new = {*report["missing_keys"], *(key for key, *_ in report["mismatched_keys"])}
         self._require_fit(model, new)
-        self.digest = self._digest_of(model, new)
+        self.digest, self.settings_digest = self._digests_of(model, new)
         if self.purpose == "text":
             model.config.get_text_config().pad_token_id = self._padding
         if self.options.lora:
@@ -114,17 +129,26 @@ class Base:
                 "sees that token already. Set data.target, or use a model such as GPT-2."
             )
 
-    def _digest_of(self, model: nn.Module, new: set[str]) -> str:
+    def matches(self, record: dict[str, Any]) -> bool:
+        """Whether this is the base of the run that wrote this data.json."""
+        return all(record.get(key, own) == own for key, own in self.checksums.items())
+
+    @property
+    def checksums(self) -> dict[str, str]:
+        return {"base": self.digest, "base_settings": self.settings_digest}
+
+    def _digests_of(self, model: nn.Module, new: set[str]) -> tuple[str, str]:
         if self.purpose == "images":
-            keys = ("size", "crop_size", "crop_pct", "image_mean", "image_std")
-            inputs: Any = [self._processor.to_dict().get(key) for key in keys]
+            stated = self._processor.to_dict()
+            inputs, more = ([stated.get(key) for key in keys] for keys in _IMAGE_KEYS)
         else:
-            inputs = self._processor.get_vocab()
-        total = hashlib.sha256(json.dumps(inputs, sort_keys=True, default=str).encode())
-        for name, tensor in sorted(model.named_parameters()):
-            if name not in new:
-                total.update(tensor.detach().contiguous().view(-1).view(torch.uint8).numpy().data)
-        return total.hexdigest()[:16]
+            inputs, more = self._processor.get_vocab(), self._processor(_SAMPLE_TEXT)["input_ids"]
+        written = stated_config(self.options)
+        config = {key: value for key, value in written.items() if key not in _NOT_OF_THE_BASE}
+        parameters = {k: t for k, t in model.named_parameters() if k not in new}
+        stored = model.state_dict().keys() - new
+        buffers = {k: t for k, t in model.named_buffers() if k in stored}
+        return _digest(inputs, parameters), _digest([more, config], buffers)
 
     def _with_lora(self, model: Any, task: str | None, new: set[str]) -> Any:
         """The head trains too, and so does any layer that the base's file lacks."""
@@ -165,6 +189,13 @@ class Base:
         if self.purpose != "language":
             labels = list(model.model.config.id2label.values())
             (folder / "classes.json").write_text(json.dumps(labels))
+
+
+def _digest(values: Any, tensors: dict[str, Any]) -> str:
+    total = hashlib.sha256(json.dumps(values, sort_keys=True, default=str).encode())
+    for _, tensor in sorted(tensors.items()):
+        total.update(tensor.detach().contiguous().view(-1).view(torch.uint8).numpy().data)
+    return total.hexdigest()[:16]
 
 
 def _usual_modules(model: Any, lacking: set[str]) -> list[str] | None:

@@ -14,7 +14,7 @@ with needing("pretrained", "model: pretrained"):
     import peft
     import transformers
 
-__all__ = ["load", "peft", "quietly", "transformers"]
+__all__ = ["load", "peft", "quietly", "stated_config", "transformers"]
 
 
 def load(kind: str, options: Pretrained, **more: Any) -> Any:
@@ -29,6 +29,13 @@ def load(kind: str, options: Pretrained, **more: Any) -> Any:
             f"model.id is {options.id}, which {kind} cannot load: {cause}. "
             + _remedy(options, error)
         ) from error
+
+
+def stated_config(options: Pretrained) -> dict[str, Any]:
+    """What config.json itself says, without the defaults that differ between library versions."""
+    with quietly():
+        read = transformers.PretrainedConfig.get_config_dict
+        return read(options.id, revision=options.revision)[0]
 
 
 def _remedy(options: Pretrained, error: Exception) -> str:

@@ -2,7 +2,10 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor, nn
+
+_MISLED_BY_PADDING = ("fnet", "xlnet")  # one has no mask, and the other reads the last position
 
 
 class Wrapper(nn.Module):
@@ -24,7 +27,12 @@ class ImageClassifier(Wrapper):
 
 class TextClassifier(Wrapper):
     def forward(self, tokens: Tensor) -> Tensor:
-        return self.model(**self._inputs(tokens)).logits
+        if self.model.config.model_type not in _MISLED_BY_PADDING:
+            return self.model(**self._inputs(tokens)).logits
+        lengths = (tokens >= 0).sum(1)
+        groups = [(lengths == length).nonzero()[:, 0] for length in lengths.unique()]
+        logits = torch.cat([self.model(**self._inputs(tokens[rows])).logits for rows in groups])
+        return logits[torch.cat(groups).argsort()]
 
 
 class LanguageModel(Wrapper):

@@ -3,13 +3,13 @@
 import functools
 import math
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize, special
 
 from ..errors import InputError
-from .libraries import Domain, PRVAccountant, rdp
+from .libraries import prv, rdp
 
 _ORDERS = [1.25, 1.5, 2, 2.5, *range(3, 33), 40, 48, 64, 96, 128, 256, 512]
 _LEAST_MULTIPLIER, _MOST_MULTIPLIER = 0.25, 1e6
@@ -27,22 +27,21 @@ class Use(NamedTuple):
 History = tuple[Use, ...]
 
 
-class _Accountant(PRVAccountant):
-    """Opacus spends nine tenths of its time on the width of its grid, by 150 orders of Rényi's.
+def _prv_epsilon(history: History, delta: float, error: float) -> float:
+    """What Opacus's `PRVAccountant` gives, from the parts that it is made of.
 
+    That class spends nine tenths of its time on the width of its grid, by 150 orders of Rényi's.
     The same rule with our few orders gives a width that is about as large, and as safe.
     """
-
-    def _get_domain(
-        self, prvs: Any, num_self_compositions: Any, eps_error: float, delta_error: float
-    ) -> Any:
-        history, total = tuple(self.history), sum(num_self_compositions)
-        each = [
-            quick_epsilon_of((use._replace(times=1),), delta_error / 8 / total) for use in history
-        ]
-        width = max(quick_epsilon_of(history, delta_error / 4), *each, eps_error) + 3
-        mesh = eps_error / math.sqrt(total * math.log(12 / delta_error) / 2)
-        return Domain.create_aligned(-width, width, mesh)
+    slack, times = delta / 1000, [use.times for use in history]
+    each = [quick_epsilon_of((use._replace(times=1),), slack / 8 / sum(times)) for use in history]
+    width = max(quick_epsilon_of(history, slack / 4), *each, error) + 3
+    mesh = error / math.sqrt(sum(times) * math.log(12 / slack) / 2)
+    grid = prv.Domain.create_aligned(-width, width, mesh)
+    exact = (prv.PoissonSubsampledGaussianPRV(use.rate, use.multiplier) for use in history)
+    cut = (prv.TruncatedPrivacyRandomVariable(own, grid.t_min, grid.t_max) for own in exact)
+    whole = prv.compose_heterogeneous([prv.discretize(own, grid) for own in cut], times)
+    return float(whole.compute_epsilon(delta, slack, error)[2])
 
 
 def epsilon_of(history: History, delta: float, scale: float) -> float:
@@ -54,13 +53,12 @@ def epsilon_of(history: History, delta: float, scale: float) -> float:
 def _epsilon_of(history: History, delta: float, scale: float) -> float:
     if not history:
         return 0.0
-    accountant, bound = _Accountant(), quick_epsilon_of(history, delta)
-    accountant.history = list(history)
+    bound = quick_epsilon_of(history, delta)
     # Far above the scale only the order of magnitude matters, and a fine grid would fill memory.
     error = max(scale, bound / 2, 0.1) / 100
     with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
         try:
-            found = float(accountant.get_epsilon(delta, eps_error=error))
+            found = _prv_epsilon(history, delta, error)
         except (ValueError, RuntimeError):  # its floating-point checks, at a very small δ
             return bound
     return min(max(found, 0.0), bound) if math.isfinite(found) else bound

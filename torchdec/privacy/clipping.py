@@ -1,141 +1,90 @@
-"""The sum of the rows' gradients, each of them cut to one length at most."""
+"""Adds up the rows' gradients, after cutting each to a greatest length."""
 
-import contextlib
-from collections import Counter
+import math
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.linalg import vector_norm
 
-from .libraries import GradSampleModule
-
-Losses = Callable[[nn.Module, Tensor], Tensor]  # of a model on some rows, one for each
-_Call = tuple[nn.Module, Tensor, Tensor]  # a layer, its input, and its output or that's gradient
+from ..agents.attributes import Attributes
+from .model_checks import keeping_no_rows
+from .row_gradients import Batch, Losses, RowGradients, by_vmap, of_one_row, trained_parameters
 
 _MOST_ENTRIES = 2**26  # of the rows' gradients that are held at once
 
 
-class NotByLayers(Exception):
-    """Some layer's first dimension is not that of the rows."""
-
-
-def trained_parameters(model: nn.Module) -> list[nn.Parameter]:
-    return [parameter for parameter in model.parameters() if parameter.requires_grad]
-
-
-def known_layers(model: nn.Module) -> list[nn.Module] | None:
-    """The layers that train, if Opacus has a rule for the rows' gradients in each."""
-    own = [m for m in model.modules() if any(p.requires_grad for p in m.parameters(False))]
-    return own if all(type(layer) in GradSampleModule.GRAD_SAMPLERS for layer in own) else None
-
-
 class ClippedSum:
-    """With `layers`, Opacus's rules take a batch at once. Without, each row goes by itself.
+    """A row whose loss or gradient is not finite counts as zero: a NaN would show through noise.
 
-    A row whose gradient is not finite counts as zero, since a NaN would show through any noise.
+    Attributes that the model sets on itself while it sees a row are put back before the next row.
     """
 
-    def __init__(self, model: nn.Module, clip: float, layers: list[nn.Module] | None) -> None:
-        self._model, self._clip, self._layers = model, clip, layers
-        self._parameters = trained_parameters(model)
-        self._rows_at_once = max(_MOST_ENTRIES // sum(p.numel() for p in self._parameters), 1)
+    def __init__(self, model: nn.Module, clip: float) -> None:
+        self._model, self._clip, self._parameters = model, clip, trained_parameters(model)
+        self.widths = [parameter.numel() for parameter in self._parameters]
+        self._rows_at_once = max(_MOST_ENTRIES // sum(self.widths), 1)
+        self._fits_vmap = True
+        self._viewed: dict[nn.Parameter, None] = {}
 
-    def __call__(self, losses: Losses, rows: Tensor) -> Tensor:
-        """All parameters' sums in one vector."""
-        sums = {parameter: torch.zeros_like(parameter) for parameter in self._parameters}
-        for part in rows.split(self._rows_at_once) if len(rows) else ():
+    def __call__(
+        self, losses: Losses, batch: Batch, reseed: Callable[[int], None]
+    ) -> tuple[Tensor, Tensor]:
+        """Return the sums of all parameters in one vector, and the rows' losses.
+
+        In the loop, `reseed(k)` seeds torch for row k, so that the random numbers which one row
+        uses up do not shift those of the next.
+        """
+        if self._fits_vmap:
             try:
-                self._add_batch(sums, losses, part)
-            except NotByLayers:
-                for row in part.split(1):
-                    self._add_row(sums, losses(self._model, row).sum())
-        return torch.cat([own.flatten() for own in sums.values()])
+                return self._total(self._at_once(losses, batch))
+            except Exception:  # a real error comes again in the loop
+                self._fits_vmap = False
+        with keeping_no_rows(self._model):  # vmap itself refuses to write a row into a tensor
+            return self._total(self._in_a_loop(losses, batch, reseed))
 
-    def _add_row(self, sums: dict[nn.Parameter, Tensor], loss: Tensor) -> None:
-        grads = torch.autograd.grad(loss, self._parameters, materialize_grads=True)
-        grads = tuple(grad.to_dense() for grad in grads)
-        if (norm := torch.stack([grad.norm() for grad in grads]).norm()).isfinite():
-            for own, grad in zip(sums.values(), grads, strict=True):
-                own.add_(grad, alpha=float(self._factors(norm)))
+    def _at_once(self, losses: Losses, batch: Batch) -> Iterator[RowGradients]:
+        for start in range(0, len(batch[0]), self._rows_at_once):
+            part = tuple(tensor[start : start + self._rows_at_once] for tensor in batch)
+            yield by_vmap(self._model, losses, part, self._viewed)
 
-    def _add_batch(self, sums: dict[nn.Parameter, Tensor], losses: Losses, rows: Tensor) -> None:
-        with recorded(self._layers) as calls:
-            calls = with_gradients(calls, losses(self._model, rows), len(rows))
-        uses = Counter(parameter for layer, *_ in calls for parameter in layer.parameters(False))
-        # A linear layer's gradient for a row is an outer product, which need not be formed.
-        plain = [call for call in calls if _is_outer_product(call, uses)]
-        each = row_gradients([call for call in calls if not _is_outer_product(call, uses)])
-        squares = [own.flatten(1).norm(dim=1).square() for own in each.values()]
-        for layer, x, back in plain:
-            inputs = x.norm(dim=1).square() * _trains(layer.weight) + _trains(layer.bias)
-            squares.append(inputs * back.norm(dim=1).square())
-        if not squares:
-            return
-        norms = torch.stack(squares).sum(0).sqrt()
-        if not norms.isfinite().all():
-            raise NotByLayers
-        factors = self._factors(norms)
-        for parameter, own in each.items():
-            sums[parameter].add_(torch.tensordot(factors, own, 1))
-        for layer, x, back in plain:
-            back = back * factors[:, None]
-            if _trains(layer.weight):
-                sums[layer.weight].addmm_(back.T, x)  # type: ignore[index]
-            if _trains(layer.bias):
-                sums[layer.bias].add_(back.sum(0))  # type: ignore[index]
+    def _in_a_loop(
+        self, losses: Losses, batch: Batch, reseed: Callable[[int], None]
+    ) -> Iterator[RowGradients]:
+        for row in range(len(batch[0])):
+            reseed(row)
+            yield of_one_row(self._model, losses, tuple(tensor[row : row + 1] for tensor in batch))
 
-    def _factors(self, norms: Tensor) -> Tensor:
-        return (self._clip / (norms + 1e-6 * self._clip)).clamp(max=1)
+    def _total(self, passes: Iterator[RowGradients]) -> tuple[Tensor, Tensor]:
+        total = self._parameters[0].new_zeros(sum(self.widths))
+        parts = zip(self._parameters, total.split(self.widths), strict=True)
+        sums = {parameter: part.view(parameter.shape) for parameter, part in parts}
+        attributes, found = Attributes(self._model), [torch.zeros(0)]
+        try:
+            for gradients in passes:
+                attributes.undo()
+                self._add(sums, gradients)
+                found.append(gradients.losses.cpu())
+        except Exception:
+            attributes.undo()
+            raise
+        return total, torch.cat(found)
 
-
-@contextlib.contextmanager
-def recorded(layers: list[nn.Module] | None) -> Iterator[list[_Call]]:
-    """The calls of the layers within the block."""
-    if layers is None:
-        raise NotByLayers
-    calls: list[_Call] = []
-
-    def keep(layer: nn.Module, inputs: Any, output: Tensor) -> Tensor:
-        if len(inputs) != 1:
-            raise NotByLayers
-        if output.requires_grad:
-            calls.append((layer, inputs[0].detach(), output))
-        return output.clone()  # the next layer may change it in place
-
-    with contextlib.ExitStack() as hooks:
-        for layer in layers:
-            hooks.enter_context(layer.register_forward_hook(keep))
-        yield calls
-
-
-def with_gradients(
-    calls: list[_Call], losses: Tensor, rows: int, keep: bool = False
-) -> list[_Call]:
-    """Each output gives way to the gradient of the losses' sum. `keep` keeps the graph."""
-    if not calls or any(x.ndim < 1 or len(x) != rows or out.ndim < 2 for _, x, out in calls):
-        raise NotByLayers
-    outputs = [output for *_, output in calls]
-    backs = torch.autograd.grad(losses.sum(), outputs, retain_graph=keep, allow_unused=True)
-    pairs = zip(calls, backs, strict=True)
-    return [(layer, x, back) for (layer, x, _), back in pairs if back is not None]
-
-
-def row_gradients(calls: list[_Call]) -> dict[nn.Parameter, Tensor]:
-    """`[rows, ...]` for each parameter that trains."""
-    found: dict[nn.Parameter, Tensor] = {}
-    for layer, x, back in calls:
-        for parameter, own in GradSampleModule.GRAD_SAMPLERS[type(layer)](layer, [x], back).items():
-            if parameter.requires_grad:
-                found[parameter] = found[parameter] + own if parameter in found else own
-    return found
-
-
-def _is_outer_product(call: _Call, uses: Counter[nn.Parameter]) -> bool:
-    layer, x, _ = call
-    is_used_once = all(uses[parameter] == 1 for parameter in layer.parameters(False))
-    return type(layer) is nn.Linear and x.ndim == 2 and is_used_once
-
-
-def _trains(parameter: Any) -> bool:
-    return parameter is not None and parameter.requires_grad
+    def _add(self, sums: dict[nn.Parameter, Tensor], gradients: RowGradients) -> None:
+        losses, whole, factored = gradients
+        flat = {parameter: own.reshape(len(own), -1) for parameter, own in whole.items()}
+        lengths = [vector_norm(own, dim=1) for own in flat.values()]
+        lengths += [
+            vector_norm(back, dim=1) * vector_norm(x, dim=1) for back, x in factored.values()
+        ]
+        norms = vector_norm(torch.stack([*lengths, 0 * losses], 1), dim=1)
+        if not math.isfinite(norms.sum()):
+            kept = norms.isfinite()
+            norms, flat = norms[kept], {parameter: own[kept] for parameter, own in flat.items()}
+            factored = {p: (back[kept], x[kept]) for p, (back, x) in factored.items()}
+        factors = norms.div_(self._clip).add_(1e-6).clamp_(min=1).reciprocal_()
+        factors = factors.to(self._parameters[0].dtype)
+        for parameter, own in flat.items():
+            sums[parameter].view(-1).addmv_(own.T.to(factors.dtype), factors)
+        for parameter, (back, x) in factored.items():
+            sums[parameter].addmm_(back.T.to(factors.dtype) * factors, x.to(factors.dtype))

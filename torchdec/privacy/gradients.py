@@ -40,7 +40,8 @@ class PrivateGradients:
         noise: With "pairwise", most of the noise cancels between neighbours, after Allouah and
             others, "The Privacy Power of Correlated Noise in Decentralized Learning". That needs
             an optimizer which is linear in the gradient, such as `NIDS` with `rounds="auto"`.
-        colluders: How many other agents may give away their secrets, with pairwise noise.
+        colluders: How many other processes may pool their secrets, with pairwise noise. A
+            simulation in one process counts agents instead.
         simulation_key: Makes batches and noise repeatable, so that they protect nothing.
 
     >>> import torch, torchdec as td
@@ -91,9 +92,10 @@ class PrivateGradients:
 
         Args:
             losses: Given one agent's plain model and some row numbers, it returns a loss for each
-                of those rows. It may be called several times, and must keep nothing of the rows.
+                of those rows. It gets one row at a time, under `torch.vmap` if it can run there,
+                and must keep nothing of that row.
         """
-        self._mechanism.set_gradients(losses)
+        self._mechanism.set_gradients(losses, lambda rows: (rows,))
 
     @property
     def steps_left(self) -> int:

@@ -10,22 +10,8 @@ with needing("privacy"):
     from cryptography.hazmat.primitives.asymmetric import x25519
     from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
     from cryptography.hazmat.primitives.kdf.hkdf import HKDF
-    from opacus import GradSampleModule
-    from opacus.accountants import PRVAccountant
-    from opacus.accountants.analysis import rdp
-    from opacus.accountants.analysis.prv import Domain
+    from opacus.accountants.analysis import prv, rdp
 # Importing Opacus configures logging, after which a script's own basicConfig would do nothing.
 logging.root.handlers[:] = _handlers
 
-__all__ = [
-    "HKDF",
-    "Cipher",
-    "Domain",
-    "GradSampleModule",
-    "PRVAccountant",
-    "algorithms",
-    "hashes",
-    "modes",
-    "rdp",
-    "x25519",
-]
+__all__ = ["HKDF", "Cipher", "algorithms", "hashes", "modes", "prv", "rdp", "x25519"]

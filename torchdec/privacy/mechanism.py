@@ -1,7 +1,8 @@
 """A private step: Poisson batches, clipped gradients and noise, paid for beforehand."""
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,9 +17,12 @@ from ..errors import InputError
 from ..network import Cause, Summary
 from ..network.multi_rank_agents import inner_module, is_sharded
 from .budget import Budget
-from .clipping import ClippedSum, Losses, known_layers, trained_parameters
-from .model_checks import refuse_known_faults, tried_by_layers
+from .clipping import ClippedSum
+from .model_checks import refuse_known_faults, try_on_three_rows
 from .noise import OwnNoise, PairwiseNoise
+from .row_gradients import Batch, Losses, trained_parameters
+
+Fetch = Callable[[Tensor], Batch]  # from row numbers; it must treat each row by itself
 
 NOISES = ("own", "pairwise")
 _MOST_RATES = 8  # with more, each is rounded up for the accountant, which takes time for each
@@ -67,11 +71,11 @@ class Mechanism:
             self.multipliers = budget.plan(accounted, steps)
         parts = network, budget.secret, self.multipliers / self.rates
         self.noise = PairwiseNoise(*parts, colluders) if noise == "pairwise" else OwnNoise(*parts)
-        self._sum: ClippedSum | None = None
+        self._sum = ClippedSum(self._plain, self._clip)
         self._tried: object = None
 
-    def try_model(self, losses: Losses) -> None:
-        """Raise if the model or the loss mixes rows. It is tried again when its mode changes."""
+    def try_model(self, losses: Losses, fetch: Fetch) -> None:
+        """Raise if the model or the loss is unfit. It is tried again when its mode changes."""
         inner = self._source.module if isinstance(self._source, Agents) else self._source
         modes = [layer.training for layer in inner.modules()]
         if list(map(id, trained_parameters(self._source))) != list(map(id, self._trained)):
@@ -84,42 +88,47 @@ class Mechanism:
         for layer, is_training in zip(self._plain.modules(), modes, strict=True):
             layer.training = is_training
         refuse_known_faults(self._plain)
+        shard = max(self._shards, key=len)
         with _own_generators(), torch.enable_grad():
-            by_layers = tried_by_layers(self._plain, losses, max(self._shards, key=len))
-        layers = known_layers(self._plain) if by_layers else None
-        self._sum, self._tried = ClippedSum(self._plain, self._clip, layers), modes
+            rows = shard[torch.linspace(0, len(shard) - 1, 3).long()]
+            try_on_three_rows(self._plain, losses, fetch(rows))
+        self._tried = modes
 
-    def set_gradients(self, losses: Losses, factor: float = 1.0) -> None:
-        """All ranks. It spends a step of the budget."""
+    def set_gradients(self, losses: Losses, fetch: Fetch, factor: float = 1.0) -> Tensor:
+        """All ranks. Spend a step of the budget, and return the exact losses of its rows."""
         budget, local = self._budget, self._budget.network.local
-        self.try_model(losses)
+        self.try_model(losses, fetch)
         self.noise.prepare()
         budget.spend_step()
-        like, widths = self._trained[0], [p.numel() for p in trained_parameters(self._plain)]
-        matrix = like.new_empty(len(local), sum(widths))
+        like, widths = self._trained[0], self._sum.widths
+        matrix, seen = like.new_empty(len(local), sum(widths)), []
         with _own_generators(), torch.enable_grad():
             for place, agent in enumerate(local):
-                total = self._clipped_sum(losses, place, agent).cpu().double()
-                noise = self.noise.draw(agent, len(total), budget.steps_left).mul_(self._clip)
-                noise.add_(total, alpha=1 / self.rates[place])
-                matrix[place] = noise.mul_(factor / self.sizes.mean())
+                total, own_losses = self._clipped_sum(losses, fetch, place, agent)
+                noise = self.noise.draw(agent, len(total), budget.steps_left)
+                unit = self.noise.own[agent] * self._clip
+                matrix[place] = noise.add_(total.cpu(), alpha=1 / (self.rates[place] * unit))
+                matrix[place] *= unit * factor / self.sizes.mean()
+                seen.append(own_losses)
         for parameter, own in zip(self._trained, matrix.split(widths, 1), strict=True):
             parameter.grad = own.reshape(parameter.shape).to(parameter.dtype)
+        return torch.cat(seen)
 
-    def _clipped_sum(self, losses: Losses, place: int, agent: int) -> Tensor:
-        assert self._sum is not None
+    def _clipped_sum(
+        self, losses: Losses, fetch: Fetch, place: int, agent: int
+    ) -> tuple[Tensor, Tensor]:
         secret, step, shard = self._budget.secret, self._budget.steps_left, self._shards[place]
         if isinstance(self._source, Agents):
             stacked = tensors_of(self._source.module)
             for name, tensor in tensors_of(self._plain).items():
                 tensor.data = stacked[name].data[place]
-        # With a known seed, one more row would shift the dropout masks of all rows after it.
-        seed = secret.seed(agent, "dropout", step)
-        torch.default_generator.manual_seed(seed)
-        if self._trained[0].is_cuda:
-            torch.cuda.manual_seed(seed)
         is_taken = secret.uniform(len(shard), agent, "batch", step) < self.rates[place]
-        return self._sum(losses, shard[is_taken])
+        rows = torch.from_numpy(shard.numpy()[is_taken])
+        # With a known seed, one more row would shift the dropout masks of all rows after it.
+        reseed = functools.partial(secret.seed_torch, self._trained[0].device, agent, step)
+        reseed("batch")
+        batch = fetch(rows) if len(rows) else (rows,)
+        return self._sum(losses, batch, reseed)
 
 
 def _own_generators() -> Any:

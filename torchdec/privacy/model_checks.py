@@ -1,23 +1,18 @@
-"""Whether clipping bounds what one row does to a model, and whether Opacus's rules fit it."""
+"""Checks that a model is fit to train with differential privacy."""
 
 import contextlib
+import zlib
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor, nn
 
 from .._checks import listing
 from .._torch import BatchNorm
+from ..agents.attributes import Attributes
 from ..agents.tensors import copy_module, tensors_of
 from ..errors import InputError
-from .clipping import (
-    Losses,
-    NotByLayers,
-    known_layers,
-    recorded,
-    row_gradients,
-    trained_parameters,
-    with_gradients,
-)
+from .row_gradients import Batch, Losses, trained_parameters
 
 _REPAIR = (
     "Use GroupNorm or LayerNorm in its place, as opacus.validators.ModuleValidator.fix(model) does."
@@ -46,61 +41,65 @@ def refuse_known_faults(model: nn.Module) -> None:
         )
 
 
-def tried_by_layers(model: nn.Module, losses: Losses, rows: Tensor) -> bool:
-    """Try a copy on a few rows. True if Opacus's rules give the gradients that autograd does."""
+def try_on_three_rows(model: nn.Module, losses: Losses, batch: Batch) -> None:
+    """Refuse a model that is seen to mix rows, or a loss that gives no number for each row.
+
+    The guarantee does not rest on this trial, since each row's gradient is computed apart. But
+    such a model would be trained as another function than the one that later scores whole batches.
+    """
     model = copy_module(model)
     torch.manual_seed(0)
     with torch.no_grad():  # a layer that starts at zero would hide those before it
         for parameter in trained_parameters(model):
             parameter.add_(torch.randn_like(parameter), alpha=0.02)
-    before = {name: tensor.clone() for name, tensor in tensors_of(model).items()}
-    rows, is_enough = rows[torch.linspace(0, len(rows) - 1, 3).long()], len(rows) >= 3
-    first, *others = (_seeded(model, losses, rows[k]) for k in ([0, 1, 2], [0, 1, 1], [0, 2, 2]))
-    now = tensors_of(model)
-    if changed := [k for k in now if k not in before or not torch.equal(now[k], before[k])]:
+    with keeping_no_rows(model):
+        first, again = (_seeded(model, losses, batch, seed) for seed in (1, 2))
+        if not torch.equal(first, again):  # dropout would pass for mixing
+            first = _seeded(model.eval(), losses, batch, 1)
+        changed = (tuple(part[rows] for part in batch) for rows in ([0, 1, 1], [0, 2, 2]))
+        others = [_seeded(model, losses, other, 1) for other in changed]
+    # One of the two keeps the batch's longest row, and so its padding.
+    is_alike = any(torch.allclose(first[0], other[0], 1e-4, 1e-6) for other in others)
+    if first.isfinite().all() and not is_alike:
+        raise InputError(
+            "One row's loss depends on the other rows of its batch, but a private step shows the "
+            "model one row at a time. Remove the layer, or the loss term, that mixes them. "
+            + _REPAIR
+        )
+
+
+@contextlib.contextmanager
+def keeping_no_rows(model: nn.Module) -> Iterator[None]:
+    """Undo what the block's forward passes store in attributes, and raise if a tensor changes."""
+    attributes, before = Attributes(model), _fingerprints(model)
+    try:
+        yield
+    finally:
+        attributes.undo()
+    now = _fingerprints(model)
+    if changed := [name for name in now if now[name] != before.get(name)]:
         raise InputError(
             f"The model's {listing(changed, 3)} changed in a forward pass, and so would hold rows "
             f"with no noise. Remove the layer that keeps statistics. {_REPAIR}"
         )
-    if not first.isfinite().all():
-        return False
-    # One of the two keeps the batch's longest row, and so its padding and its dropout masks.
-    if not any(torch.allclose(first[0], other[0], 1e-4, 1e-6) for other in others):
-        raise InputError(
-            "One row's loss depends on the other rows of its batch, so clipping would not bound "
-            f"what a row does. Remove the layer, or the loss term, that mixes them. {_REPAIR}"
+
+
+def _fingerprints(model: nn.Module) -> dict[str, int]:
+    """A checksum of each tensor, since `.data` changes one without torch counting it."""
+    return {
+        name: zlib.crc32(
+            t.detach().to_dense().cpu().contiguous().view(-1).view(torch.uint8).numpy().data
         )
-    with contextlib.suppress(NotByLayers):
-        return is_enough and _rules_agree(model, losses, rows)
-    return False
+        for name, t in tensors_of(model).items()
+    }
 
 
-def _seeded(model: nn.Module, losses: Losses, rows: Tensor) -> Tensor:
-    torch.manual_seed(1)
-    found = losses(model, rows)
-    if not torch.is_tensor(found) or found.shape != rows.shape:
+def _seeded(model: nn.Module, losses: Losses, batch: Batch, seed: int) -> Tensor:
+    torch.manual_seed(seed)
+    found = losses(model, *batch)
+    if not torch.is_tensor(found) or found.shape != (3,):
         got = f"the shape {list(found.shape)}" if torch.is_tensor(found) else repr(found)
         raise InputError(
-            f"The loss gives {got} for {len(rows)} rows, and not a number for each. Pass "
-            'reduction="none".'
+            f'The loss gives {got} for 3 rows, and not a number for each. Pass reduction="none".'
         )
     return found.detach()
-
-
-def _rules_agree(model: nn.Module, losses: Losses, rows: Tensor) -> bool:
-    """They miss a parameter that is used outside its own layer, as in MultiheadAttention."""
-    parameters = trained_parameters(model)
-    with recorded(known_layers(model)) as calls:
-        found = losses(model, rows)
-    try:
-        by_rules = row_gradients(with_gradients(calls, found, len(rows), keep=True))
-    except RuntimeError:  # a rule that does not fit the layer's input
-        return False
-    for row, loss in enumerate(found):
-        true = torch.autograd.grad(loss, parameters, retain_graph=True, materialize_grads=True)
-        slack = 1e-6 * max(float(grad.to_dense().norm()) for grad in true)
-        for parameter, grad in zip(parameters, true, strict=True):
-            own, grad = by_rules[parameter][row] if parameter in by_rules else 0, grad.to_dense()
-            if not (own - grad).norm() <= 1e-3 * grad.norm() + slack:
-                return False
-    return True

@@ -1,12 +1,12 @@
 """The noise of a step: each agent's own, and that which two neighbours add with opposite signs."""
 
-import hashlib
-import json
+from typing import Any
 
 import numpy as np
 from torch import Tensor
 
-from ..network import Network, Summary
+from ..errors import InputError
+from ..network import Cause, Network, Summary
 from ..topology.arcs import Arcs
 from ..topology.varying import union_of
 from .libraries import x25519
@@ -35,8 +35,8 @@ class OwnNoise:
         """All ranks, before each step."""
 
     def draw(self, agent: int, width: int, step: int) -> Tensor:
-        """`step` must never come twice."""
-        return self._secret.normal(width, agent, "noise", step).mul_(float(self.own[agent]))
+        """In units of the agent's own deviation. `step` must never come twice."""
+        return self._secret.normal(width, agent, "noise", step)
 
 
 class PairwiseNoise(OwnNoise):
@@ -45,7 +45,10 @@ class PairwiseNoise(OwnNoise):
     def __init__(
         self, network: Network, secret: Secret, needed: np.ndarray, colluders: int
     ) -> None:
-        require_affordable(network.size, colluders, network.ranks.is_elastic)
+        self._ranks = network.ranks.of_agents
+        # One process is a simulation, in which each agent stands for a site.
+        self._holders = self._ranks if self._ranks.any() else np.arange(network.size)
+        require_affordable(self._holders, colluders, network.ranks.is_elastic)
         super().__init__(network, secret, needed)
         self._colluders, self._epoch, self._agreements = colluders, -1, 0
         self._levels_for: object = None
@@ -61,7 +64,7 @@ class PairwiseNoise(OwnNoise):
     def draw(self, agent: int, width: int, step: int) -> Tensor:
         noise = super().draw(agent, width, step)
         for sign, secret in self._shared[agent]:
-            noise.add_(secret.normal(width, step), alpha=sign * self.pair)
+            noise.add_(secret.normal(width, step), alpha=sign * self.pair / self.own[agent])
         return noise
 
     def _agree(self) -> None:
@@ -72,28 +75,50 @@ class PairwiseNoise(OwnNoise):
             )
             for agent in network.local
         }
-        own = [
-            [agent, needed, key.public_key().public_bytes_raw().hex()]
-            for (agent, key), needed in zip(private.items(), self._needed.tolist(), strict=True)
-        ]
-        told = {row[0]: row for rows in network.ranks.values(Summary.KEYS, own) for row in rows}
-        present = np.array(network.alive)
-        links = self._links_of(network.membership.graph if network.membership else network.topology)
-        self._choose_levels(np.array([told[agent][1] for agent in present]), present, links)
-        # One rank's levels, so that the last bits of a pair's noise cancel too.
-        self.pair = network.ranks.first(Summary.SETTINGS, self.pair)
-        job = hashlib.sha256(json.dumps(sorted(told.items())).encode()).hexdigest()
+        pairs = self._agree_on_levels()
+        keys = self._keys_of_neighbours(private, pairs)
         self._shared = {agent: [] for agent in network.local}
-        for pair in present[links].tolist():
+        for pair in pairs.tolist():
             for sign, (agent, other) in zip((1, -1), (pair, pair[::-1]), strict=True):
                 if agent in private:
-                    public = x25519.X25519PublicKey.from_public_bytes(bytes.fromhex(told[other][2]))
+                    public = x25519.X25519PublicKey.from_public_bytes(bytes.fromhex(keys[other]))
                     agreed = Secret(private[agent].exchange(public))
-                    self._shared[agent].append((sign, Secret(agreed.key(job, pair))))
+                    label = pair, [keys[member] for member in pair]
+                    self._shared[agent].append((sign, Secret(agreed.key(*label))))
+
+    def _agree_on_levels(self) -> np.ndarray:
+        """Compute the levels for the agents that are present, and return their pairs."""
+        network, present = self._network, np.array(self._network.alive)
+        needed = np.concatenate(network.ranks.values(Summary.KEYS, self._needed.tolist()))
+        links = self._links_of(network.membership.graph if network.membership else network.topology)
+        self._choose_levels(needed, present, links)
+        return present[links]
+
+    def _keys_of_neighbours(self, private: dict[int, Any], pairs: np.ndarray) -> dict[int, str]:
+        """Public keys by agent, each from its owner, who must have computed the same levels.
+
+        The other sites' needs were passed along, so a site on the way could have changed them.
+        """
+        ranks, local = self._network.ranks, self._network.local
+        keys = {k: key.public_key().public_bytes_raw().hex() for k, key in private.items()}
+        near = pairs[np.isin(pairs, local).any(1)].flatten()
+        peers = sorted(set(self._ranks[np.setdiff1d(near, local)].tolist()))
+        levels = [self.pair, *self.own[self._network.alive].tolist()]
+        told = ranks.swap_with(peers, Summary.KEYS, [list(keys.values()), levels])
+        with ranks.together(Cause.SETTINGS):
+            for rank, (own_keys, own_levels) in told.items():
+                if len(own_levels) != len(levels) or not np.allclose(own_levels, levels, 1e-9, 0):
+                    raise InputError(
+                        f"{ranks.name(rank)} has computed other levels of noise than this site, so "
+                        "some site has passed on false figures. Run the same version at every "
+                        "site, or use own noise."
+                    )
+                keys |= zip(np.flatnonzero(self._ranks == rank).tolist(), own_keys, strict=True)
+        return keys
 
     def _choose_levels(self, needed: np.ndarray, present: np.ndarray, links: np.ndarray) -> None:
         if self._levels_for != (asked := [needed.tolist(), present.tolist()]):
-            own, self.pair = noise_levels(needed, links, self._colluders)
+            own, self.pair = noise_levels(needed, links, self._holders[present], self._colluders)
             self.own[present], self._levels_for = own, asked
 
     @staticmethod

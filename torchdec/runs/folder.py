@@ -117,7 +117,7 @@ class RunFolder:
                 else:
                     entry.unlink()
             return False
-        for key in (k for k, now in record["watched"].items() if saved["watched"].get(k) != now):
+        for key in (k for k, v in record["watched"].items() if saved["watched"].get(k, v) != v):
             warnings.warn(
                 f"Since the run in {self.path} began, {key} changed. --overwrite starts afresh.",
                 stacklevel=2,

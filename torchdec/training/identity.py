@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import optim
-from ..config import Choice, Config, live
+from ..config import Config, live
 from ..config.checking import resolved
 from ..network import Network, Summary
 from ..topology.varying import fingerprint
@@ -109,12 +109,6 @@ def defining_settings(config: Config) -> dict[str, Any]:
         for key, value in _settings_of(config).items()
         if key not in _INCIDENTAL
     }
-
-
-def code_digests(config: Config) -> dict[str, str]:
-    """Of the user's own code. A change may be a harmless repair, so it does not end a run."""
-    own = {key: c for key, c in vars(config).items() if isinstance(c, Choice) and c.is_code}
-    return {f"the code of {key}": digest(choice.source_lines()) for key, choice in own.items()}
 
 
 def has_live_objects(config: Config) -> bool:

@@ -82,4 +82,6 @@ def _take_steps(job: Job, recorder: Recorder, stop: StopRequest) -> None:
                 raise Interrupted(
                     f"Interrupted, and saved at step {job.step}. Run the same command to resume."
                 )
+    if not progress["metrics"]:  # the last checkpoint was at the end, and holds no scores
+        monitor.look()
     recorder.conclude()

@@ -15,9 +15,10 @@ from .elastic.changing_members import ChangingMembers
 from .elastic.set_ups import until_it_runs
 from .elastic.site_memory import SiteMemory
 from .elastic.sites import Site
-from .identity import code_digests, default_folder, digest, fresh_part, has_live_objects
+from .identity import default_folder, digest, fresh_part, has_live_objects
 from .job import Job
-from .private.refusals import ledger_in, refuse_uncovered
+from .own_code import code_digests, imported_digests, warn_of_unlike_code
+from .private.refusals import ledger_in, refuse_to_erase, refuse_uncovered
 from .timing.features import timing_features
 
 Watched = dict[str, str]  # digests of what may change under a run with only a warning
@@ -84,6 +85,8 @@ def _open(
     def build(rules: int) -> Job:
         return new_job(earlier if rules <= 2 else config, memory, rules=rules, ledger=ledger)
 
+    if overwrite:
+        refuse_to_erase(_folder(name, config, code_digests(config)))
     ledger = None  # a run of live objects with no `out` never resumes, so its set-up needs none
     if config.privacy and (config.out or not has_live_objects(config)):
         ledger = ledger_in(_folder(name, config, code_digests(config)), overwrite)
@@ -93,7 +96,8 @@ def _open(
         job = build(rules)  # the name of the folder depends on the items of the user's data set
     config = earlier if job.rules <= 2 else config
     path = _folder(name, config, watched, *fresh_part(config, job.network))
-    return Opened(job, path, watched, overwrite)
+    warn_of_unlike_code(config, job.network)
+    return Opened(job, path, watched | imported_digests(config), overwrite)
 
 
 def _watched(job: Job) -> Watched:

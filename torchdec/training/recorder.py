@@ -73,13 +73,16 @@ class Recorder:
         for feature in job.features:
             if (saved := feature.saved()) is not None:
                 self.progress[type(feature).__name__] = saved
+        progress = self.progress
+        if job.task.keeps_scores:  # a checkpoint may be passed on, as the model may
+            progress = {k: v for k, v in progress.items() if k != "lag"} | {"metrics": {}}
         save_checkpoint(
             self._checkpoints,
             job.step,
             job.task.module,
             job.optimizer,
             keep=job.config.train.keep_checkpoints,
-            progress=self.progress,
+            progress=progress,
         )
 
     def conclude(self) -> None:

@@ -169,14 +169,14 @@ class Agreement:
 def rows_with_known_labels(table: Table, classes: list[str]) -> np.ndarray:
     labels = table.labels(len(table.names) - 1)
     known = schemas.class_codes(labels, classes) >= 0
-    if not known.all():
-        rare = listing(dict.fromkeys(labels[~known]))
+    if (unknown := ~known & (labels != "")).any():
+        rare = listing(dict.fromkeys(labels[unknown]))
         text = (
-            f"In {table.path}, {(~known).sum():,} of {len(table):,} rows have labels that are too "
+            f"In {table.path}, {unknown.sum():,} of {len(table):,} rows have labels that are too "
             f"rare to be named to the others: {rare}."
         )
         remedy = "list the labels in data.categories, or without privacy lower data.min_count."
-        if 2 * known.sum() < len(known):
+        if known.sum() < unknown.sum():
             raise InputError(f"{text} Check data.target, {remedy}")
         warnings.warn(f"{text} They are left out. To keep them, {remedy}", SiteWarning, 2)
     return np.flatnonzero(known)

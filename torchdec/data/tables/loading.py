@@ -11,7 +11,7 @@ import torch
 from ...errors import InputError
 from ...network import Cause, Network, Summary
 from ..loaded import Examples, Loaded, Request, checksum
-from ..options import Source, Tables, for_rules
+from ..options import PrivateTables, Source, Tables, for_rules
 from ..own_files import own_paths
 from . import earlier_columns, sparse, suspect_columns
 from .categories import Agreement, rows_with_known_labels
@@ -27,7 +27,7 @@ _MIN_COUNT = 5
 
 
 def load_tables(options: Tables, network: Network, request: Request) -> Loaded:
-    options = for_rules(options, request.rules)
+    options = for_rules(options, request.rules, request.has_budget)
     with network.ranks.together(Cause.DATA):
         paths = _paths(options, network)
     files = read_tables(paths, options, network, request)
@@ -52,6 +52,8 @@ def load_matrices(pairs: list[Any], source: Source, network: Network, request: R
     files.matrices = matrices
     keys = {key.name: getattr(source, key.name) for key in dataclasses.fields(Source)}
     options = Tables(**keys, test_file=files.tables[1].path if pairs[1:] else None)
+    if request.has_budget:
+        options = for_rules(options, request.rules, True)
     return _load(files, options, network, request)
 
 
@@ -80,12 +82,13 @@ def _load(files: Files, options: Tables, network: Network, request: Request) -> 
         name for name in tables[0].names[:-1] if any(name in t.nominal for t in tables[:count])
     ]
     listed |= {name for own in everyone(Summary.COLUMN_NAMES, nominal) for name in own}
-    agreeing = NoisyAgreement if private and request.has_budget else Agreement
+    keeps_rows = isinstance(options, PrivateTables)  # those that cannot be used get no target
+    agreeing = NoisyAgreement if keeps_rows or (private and request.has_budget) else Agreement
     agreement = agreeing(tables, count, options, min_count, network, everyone)
     classes = agreement.classes(listed, request)
     classes = earlier["classes"] if earlier else classes
     with network.ranks.together(Cause.DATA):
-        _keep_known_labels(files, count, classes or [])
+        _keep_known_labels(files, count, classes or [], keeps_rows)
     schema, written = agreement.schema(classes), agreement.spellings(classes or [])
     if private or network.rank == 0:
         suspect_columns.warn_of_columns(tables[0], schema.classes, set(schema.categories))
@@ -168,13 +171,14 @@ def _select(files: Files, options: Tables) -> tuple[np.ndarray | None, set[str]]
     return chosen[0][1], listed
 
 
-def _keep_known_labels(files: Files, count: int, classes: list[str]) -> None:
+def _keep_known_labels(files: Files, count: int, classes: list[str], keeps_rows: bool) -> None:
     for k, table in enumerate(files.tables) if classes else ():
         if k < count:
             rows = rows_with_known_labels(table, classes)
         else:
             files.tables[k], rows = suspect_columns.match_labels(table, set(classes))
-        files.keep(k, rows)
+        if not keeps_rows:
+            files.keep(k, rows)
 
 
 def _paths(options: Tables, network: Network) -> list[Path]:

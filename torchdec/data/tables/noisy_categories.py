@@ -9,9 +9,11 @@ from ..._checks import listing
 from ...errors import InputError, SiteWarning
 from ...network import Cause, Summary
 from ..loaded import Request
+from ..options import PrivateTables
 from . import schema as schemas
 from .categories import Agreement
 from .schema import OTHER, Schema
+from .table import Table
 from .threshold import split_target
 
 
@@ -25,6 +27,8 @@ class NoisyAgreement(Agreement):
         with self.network.ranks.together(Cause.DATA):
             self._check_each(listed, request, own)
             numbers, words = np.array(schemas.count_cells(own))
+            for table in own if isinstance(self.options, PrivateTables) else ():
+                self._refuse_lone_cells(table)
         kinds = self.everyone(Summary.SIZES, [[0] * len(words), (words > numbers).tolist()])
         with self.network.ranks.together(Cause.DATA):
             columns = self._text_features(kinds, self.tables) + [self._target] * request.classify
@@ -34,6 +38,8 @@ class NoisyAgreement(Agreement):
         unknown = [column for column in columns if not self._values[column]]
         if unknown and not request.earlier:
             shards = [np.stack([table.labels(k) for k in unknown], 1) for table in own]
+            if not self.options.files:  # the first agent counts for all, and all pay for it
+                shards = [shards[0][: None if agent == 0 else 0] for agent in self.network.local]
             found = request.common_words(shards, [self._names[k] for k in unknown])
             self._values |= dict(zip(unknown, found, strict=True))
         if request.classify and not request.earlier and len(self._values[self._target]) < 2:
@@ -45,6 +51,16 @@ class NoisyAgreement(Agreement):
         self._warns = not request.earlier
         classes = sorted(self._values.pop(self._target, ()), key=schemas.label_order)
         return classes if request.classify else None
+
+    def _refuse_lone_cells(self, table: Table) -> None:
+        """A column's only cell would decide whether it holds numbers or text."""
+        is_filled = ~table.is_missing()
+        for column in set(np.flatnonzero(is_filled.sum(0) == 1).tolist()) - self._forced:
+            raise InputError(
+                f"{table.place(int(is_filled[:, column].argmax()), column)}: no other row has a "
+                "value there, and under privacy one row may not decide how a column is read. "
+                "Empty the cell, or list the column in data.drop or data.categorical."
+            )
 
     def schema(self, classes: list[str] | None) -> Schema:
         known = {

@@ -12,7 +12,7 @@ from ...files.foreign_formats import refuse_foreign
 from ...files.text import decode, read_bytes
 from ...network import Cause, Network, Summary
 from ..loaded import Request
-from ..options import Tables
+from ..options import PrivateTables, Tables
 from .alignment import aligned
 from .formats import (
     arff,
@@ -23,6 +23,7 @@ from .formats import (
     libsvm,
     npz,
     parquet,
+    private_layout,
     prose,
     workbook,
 )
@@ -117,7 +118,7 @@ def _extent(file: Sparse, options: Tables, request: Request) -> _Extent:
                 "told. Number them from 1, and declare the highest in data.features."
             )
         low, high = 1, options.features or 0
-    entries *= not (request.has_budget and options.files)
+    entries *= not (isinstance(options, PrivateTables) or (request.has_budget and options.files))
     return _Extent(low, high, len(file.labels), entries, file.has_width)
 
 
@@ -137,6 +138,8 @@ def read_file(path: Path, options: Tables, needs_target: bool = True) -> Table |
     if data.startswith(b"PAR1\x15"):
         return parquet.parse(data, path, options)
     text = decode(data, path, options.encoding, _FORMATS)
+    if isinstance(options, PrivateTables):
+        private_layout.require_declared_encoding(data, path, options)
     del data
     if arff.is_arff(text):
         return arff.parse(text, path, options)
@@ -244,4 +247,7 @@ def complete_rows(table: Table, options: Tables, features: int) -> Table:
         )
     if lost.any():
         table.notes.append(f"{lost.sum():,} rows of {table.path.name} lack a value: left out.")
+    if isinstance(options, PrivateTables):  # the count and the split must not depend on a cell
+        table.blank(np.flatnonzero(lost), features + 1)
+        lost = missing[:, features + 1 :].any(1)  # a row with no owner is no agent's to count
     return table.rows(np.flatnonzero(~lost))

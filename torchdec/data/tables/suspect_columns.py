@@ -52,7 +52,7 @@ def _is_id(name: str, x: np.ndarray, is_first: bool) -> bool:
 
 
 def _gives_away(x: np.ndarray, y: np.ndarray, coded: bool, classify: bool) -> bool:
-    known = ~np.isnan(x)
+    known = ~np.isnan(x) & ~np.isnan(y) & ((y >= 0) | (not classify))
     x, y = x[known], y[known]
     if len(x) < _LEAST_ROWS or not np.ptp(x) or not np.ptp(y):
         return False
@@ -71,12 +71,12 @@ def match_labels(test: Table, trained: set[str]) -> tuple[Table, np.ndarray]:
     last, classes = len(test.names) - 1, sorted(trained, key=label_order)
     labels = test.labels(last)
     codes = class_codes(labels, classes)
-    unseen, known = sorted(set(labels[codes < 0]), key=label_order), codes >= 0
+    unseen, known = sorted(set(labels[codes < 0]) - {""}, key=label_order), codes >= 0
     both = (
         f"{test.path} has the labels {listing(map(repr, unseen))}, which no training row has. "
         f"Those have {listing(map(repr, classes))}."
     )
-    if 2 * known.sum() < len(known):
+    if 2 * known.sum() < (labels != "").sum():
         raise InputError(f"{both} Spell them alike, or check data.target.")
     if unseen:
         warnings.warn(f"{both} The {(~known).sum():,} rows are not scored.", SiteWarning, 2)

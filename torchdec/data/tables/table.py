@@ -46,6 +46,12 @@ class Table:
         numbers, lines = self.numbers[which], self.lines[which]
         return replace(self, numbers=numbers, lines=lines, words=words, exact=exact, raw=raw)
 
+    def blank(self, rows: np.ndarray, columns: int) -> None:
+        """Make the cells of these rows missing, in the first so many columns."""
+        self.numbers[rows, :columns] = np.nan
+        for column in (column for column in self.words if column < columns):
+            self.words[column][rows] = ""
+
     def columns(self, which: list[int]) -> "Table":
         def moved(by_column: dict[int, Any]) -> dict[int, Any]:
             return {new: by_column[old] for new, old in enumerate(which) if old in by_column}

@@ -12,6 +12,7 @@ import json
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 
 from ..._checks import listing
@@ -30,6 +31,7 @@ from ..transport import (
     message_tag,
 )
 from .before_links import start_nccl, through_the_store
+from .by_address import swap_by_address
 from .spanning_tree import SpanningTree
 
 _FIRST_BYTES = 1016  # bytes this few take one message
@@ -85,6 +87,11 @@ class Collective:
     def members(self) -> list[int]:
         """The job's ranks, present or not, by their numbers in the default group."""
         return self._transport.members
+
+    @property
+    def of_agents(self) -> np.ndarray:
+        """The rank that hosts each agent."""
+        return np.repeat(np.arange(len(self.members)), np.diff(self._transport.placement.bounds))
 
     @property
     def is_elastic(self) -> bool:
@@ -174,6 +181,21 @@ class Collective:
             own = self._receive_bytes(tree.parent)
         self._send_bytes(tree.children, own)
         return [value for _, value in sorted(json.loads(b"[%s]" % own), key=lambda pair: pair[0])]
+
+    def swap_with(self, peers: list[int], kind: Summary, value: Any) -> dict[int, Any]:
+        """All ranks. Send a JSON value straight to `peers`, and return theirs by rank.
+
+        No other rank passes it on. Each peer must list this rank in turn.
+        """
+        data, transport = json.dumps(self._checked(kind, value)).encode(), self._transport
+        if transport.hosts:
+            return swap_by_address(transport, peers, data, self.values)
+        found = {}
+        for peer in sorted(peers):  # an order in which no two ranks wait for each other
+            self._send_bytes([peer] * (peer > transport.rank), data)
+            found[peer] = json.loads(self._receive_bytes(peer))
+            self._send_bytes([peer] * (peer < transport.rank), data)
+        return found
 
     def _send_bytes(self, peers: list[int], data: bytes) -> None:
         head = len(data).to_bytes(8, "little") + data[:_FIRST_BYTES].ljust(_FIRST_BYTES)

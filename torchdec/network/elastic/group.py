@@ -68,6 +68,7 @@ class ElasticGroup:
             rank, ranks, usual = place_from_environment()
             self._board = StatusBoard.around(rank, usual, memory.addresses)
         self.transport = Transport(None, agents, timeout, (rank, ranks))
+        self.transport.hosts = [split_address(address)[0] for _, address in memory.sites]
         self.view: View | None = None  # None until the set-up has ended
         self.waiting: Callable[[str], None] = self._warn
         self.recovers = True  # False if the caller handles a failed step itself

@@ -39,6 +39,7 @@ class Transport:
         self.peers = [rank for rank in self.present if rank != self.rank]
         self.placement = Placement(agents, len(self.members), self.rank)
         self.nodes: Sequence[Any] = range(agents)  # the agents' names
+        self.hosts: list[str] = []  # of all ranks, if a sites file lists them
         self.backend = "" if group is None else dist.get_backend_config(group)
         self.failure_reports: FailureReports | None = None
         self.same_machine: SameMachine | None = None

@@ -56,22 +56,31 @@ def _refuse_uncancelled(config: Config) -> None:
         )
 
 
+def refuse_to_erase(folder: Path) -> None:
+    """For `--overwrite`, with or without privacy. Only a simulation's ledger may be erased."""
+    stored = _stored_settings(folder)
+    if "privacy.epsilon" not in stored or _is_restart():
+        return
+    if "privacy.simulation_key" not in stored:
+        raise InputError(
+            f"{folder} holds a private run, and --overwrite would erase the record of what it has "
+            "spent. Set another out, and count the epsilon of all runs on these rows."
+        )
+    shutil.rmtree(folder / LEDGER, ignore_errors=True)
+
+
+def _is_restart() -> bool:
+    return os.environ.get("TORCHELASTIC_RESTART_COUNT", "") not in ("", "0")
+
+
 def ledger_in(folder: Path, overwrite: bool) -> Path:
-    """A ledger is never erased, unless it is that of a simulation."""
+    """The folder of the ledger, which must be there if the run is."""
     ledger, stored = folder / LEDGER, _stored_settings(folder)
-    was_private = "privacy.epsilon" in stored
-    is_restart = os.environ.get("TORCHELASTIC_RESTART_COUNT", "") not in ("", "0")
-    if overwrite and not is_restart:
-        if was_private and "privacy.simulation_key" not in stored:
-            raise InputError(
-                f"{folder} holds a private run, and --overwrite would spend its budget again. Set "
-                "another out, and count both runs' epsilon."
-            )
-        if was_private:
-            shutil.rmtree(ledger, ignore_errors=True)
-    elif stored and not was_private:
+    if overwrite and not _is_restart():
+        return ledger
+    if stored and "privacy.epsilon" not in stored:
         raise InputError(f"{folder} holds a run without privacy. Set another out, or --overwrite.")
-    elif stored and not any(ledger.glob("ledger-*.json")):
+    if stored and not any(ledger.glob("ledger-*.json")):
         raise InputError(
             f"{folder} holds a run but no ledger in {LEDGER}/, so what it has spent is not known. "
             "Bring the ledger back, or set another out."

@@ -16,6 +16,10 @@ from .refusals import LEDGER
 from .task import PrivateTask
 
 _NOTHING = "none: with privacy.simulation_key anyone can repeat the noise, so it protects nothing"
+_EARLIER_READING = (
+    "An earlier torchdec began this run, so an odd or empty cell, or a rare label, is not hidden: "
+    "it could change how the other rows were read and split."
+)
 _BEARABLE_LACK = 3  # a third of the rounds cost a hypercube half a point; a seventh, a ring five
 
 
@@ -72,15 +76,30 @@ class Spending(Feature):
         }
 
     def _guarantee(self) -> str:
+        config, keys = self._job.config, self._job.config.data_keys
         text = "each training row is hidden in the messages, model.pt and data.json"
         if self._terms.noise == "pairwise":
-            text += f", unless more than {self._terms.colluders} other agents collude"
-        public = "the numbers of rows and the columns' names and kinds"
+            text += f", unless more than {self._terms.colluders} other sites collude"
+        public = ["the numbers of rows and the columns' names and kinds"]
         if not self._task.has_own_files:
-            public += ", and the classes, categories and width of data that all agents hold"
-        if self._job.config.model and self._job.config.model.shared.start_from:
-            public += ", and the weights, scaling and categories of model.start_from"
-        return f"{text}. Public are {public}. Losses and scores are exact, and were not sent."
+            is_table = keys.get("file") and self._job.rules > 3
+            public += ["the width of sparse data"] * bool(is_table and self._task.is_sparse)
+            public += ["the classes, categories and width of the data"] * (not is_table)
+        if keys.get("agent_column") is not None:
+            public.append("which agent owns each row")
+        elif not self._task.has_own_files and keys.get("partition", "iid") != "iid":
+            public.append(
+                f"the rows' labels, since data.partition={keys['partition']} deals the rows out by "
+                "them, so that only a row's inputs are hidden"
+            )
+        if config.model and config.model.shared.start_from:
+            public.append("the weights, scaling and categories of model.start_from")
+        text += (
+            f". Public are {', and '.join(public)}. Losses and scores are exact, and were not sent."
+        )
+        if self._job.rules < 4 and (keys.get("file") or keys.get("files")):
+            text += f" {_EARLIER_READING}"
+        return text
 
     def _notes(self) -> list[str]:
         job, mechanism = self._job, self._task.mechanism

@@ -10,11 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ...agents.tensors import copy_module
 from ...config import Config
-from ...data.loaded import Loaded, Request
+from ...data.loaded import Loaded, Request, has_target
 from ...network import Cause, Network
 from ...privacy.budget import Budget
 from ...privacy.mechanism import Mechanism
+from ...privacy.model_checks import keeping_no_rows
 from ...privacy.statistics import NoisyStatistics
 from ...runs.logs import Metrics
 from ..scoring.scorer import outputs_of
@@ -37,7 +39,7 @@ class PrivateTask(ModelTask):
         key = None if terms.simulation_key is None else [terms.simulation_key, config.seed]
         self.budget = Budget(network, terms.epsilon, terms.delta, ledger, key, config.site)
         super().__init__(config, network, like, **options)
-        self.has_exact_gradient, self.sample = False, ()
+        self.has_exact_gradient, self.sample, self.is_sparse = False, (), self._data.is_sparse
         steps, self._clip = config.train.steps_for(self.steps_per_epoch), terms.clip
         self.mechanism = Mechanism(
             self.module,
@@ -49,9 +51,9 @@ class PrivateTask(ModelTask):
             terms.noise,
             terms.colluders,
         )
-        self._factor, self._seen = 1.0, torch.zeros(2)  # the sum of a step's losses, and its rows
+        self._factor, self._seen = 1.0, torch.zeros(0)  # the losses of the last step's rows
         with network.ranks.together(Cause.MODEL):
-            self.mechanism.try_model(self._losses)
+            self.mechanism.try_model(self._losses, self._fetch)
         if terms.delta * self._data.sizes.sum() >= 1:
             warnings.warn(
                 f"privacy.delta is {terms.delta:g}, which is not below one over the "
@@ -77,25 +79,36 @@ class PrivateTask(ModelTask):
         return self._factor
 
     def compute_gradients(self, step: int) -> Tensor:
-        self._seen = torch.zeros(2)
         if self.budget.steps_left:
-            self.mechanism.set_gradients(self._losses, self._factor)
+            self._seen = self.mechanism.set_gradients(self._losses, self._fetch, self._factor)
         else:  # a last step that only brings the agents together
+            self._seen = torch.zeros(0)
             for parameter in self.trained:
                 parameter.grad = torch.zeros_like(parameter)
         # An error would tell the others of these sizes, so they cannot be losses.
         return torch.stack([p.detach().flatten(1).norm(dim=1) for p in self.trained]).norm(dim=0)
 
-    def _losses(self, model: nn.Module, rows: Tensor) -> Tensor:
+    def _fetch(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         # The mechanism has seeded torch in secret, and a random crop must be as secret.
         x, y = self._examples(self._data.train, rows[None], int(torch.randint(2**62, ())))
-        losses = self._loss.each(outputs_of(lambda x: model(x[0].to_dense()), x), y[0])
-        self._seen += torch.tensor([losses.sum().item(), len(rows)])
-        return losses
+        return x[0].to_dense(), y[0]
+
+    def _losses(self, model: nn.Module, x: Tensor, y: Tensor) -> Tensor:
+        """NaN for a row without a target, which therefore counts as zero."""
+        out, usable = outputs_of(lambda x: model(x[0]), x[None]), has_target(y)
+        losses = self._loss.each(out, y.nan_to_num() if y.is_floating_point() else y.clamp(min=0))
+        return losses.where(usable, math.nan)
 
     def measure(self) -> Metrics:
-        total, rows = self._seen.tolist()
-        return {"loss": total / rows if rows else None}
+        losses = self._seen[self._seen.isfinite()]
+        return {"loss": float(losses.mean()) if len(losses) else None}
+
+    def evaluate(self) -> Metrics:
+        with keeping_no_rows(self.module):
+            return super().evaluate()
+
+    def site_scores(self, model: nn.Module) -> list[dict[str, Any]] | None:
+        return super().site_scores(copy_module(model))  # `model` itself is about to be saved
 
     def shortfall(self, metrics: Metrics) -> str | None:
         return None  # more steps are no remedy

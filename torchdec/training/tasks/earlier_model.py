@@ -51,8 +51,8 @@ def load_start(config: Config, model: nn.Module, base: Any) -> None:
     """Personal layers that the file lacks stay as they are. `base` is any pretrained model."""
     if not (path := _weights_path(config)):
         return
-    earlier = (base and _read(path.with_name("data.json"), ("base",))) or {}
-    if base and base.options.lora and earlier.get("base", base.digest) != base.digest:
+    earlier = (base and _read(path.with_name("data.json"), tuple(base.checksums))) or {}
+    if base and base.options.lora and not base.matches(earlier):
         raise InputError(
             f"model.start_from is {path}, an adapter for another base than {base.options.id}. Set "
             "model.id to the one in that run's config.yaml."

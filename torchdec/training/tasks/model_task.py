@@ -92,14 +92,16 @@ class ModelTask(Task):
             self.prox = config.prox.build() if config.prox else None
             self._plan_batches(model, config, like)
         if base:
-            network.ranks.require_same({"the checksum of the pretrained model": base.digest})
+            network.ranks.require_same({"the checksum of the pretrained model": base.checksums})
             data.record["base"] = base.digest
+            self.for_prediction |= base.checksums
             self.adaptive_lr = _ADAPTER_LR if base.options.lora else _FINE_TUNING_LR
             self.evaluations = 2
         self.module: Agents = Agents(model, network)
         mark_layers(self.module.module, config.model.shared.personal or ())
         self.has_personal_layers = bool(config.model.shared.personal)
-        scoring = network, data, *losses, self._examples, self.keeps_scores, bool(base)
+        scored = data.with_targets(network.local) if self.keeps_scores else data
+        scoring = network, scored, *losses, self._examples, self.keeps_scores, bool(base)
         self._scorer = (
             PersonalScorer(self.module, *scoring) if self.has_personal_layers else Scorer(*scoring)
         )
@@ -126,7 +128,7 @@ class ModelTask(Task):
         model, self._shaped = first_model(config, self._base, data, outputs, like, copies)
         rows = torch.zeros(1, 1 if config.train.batch_size == 1 else 2, dtype=torch.long)
         x = self._examples(data.train, rows)[0][0]
-        if self.keeps_scores:  # a layer might keep its first batch
+        if self.keeps_scores and not self._base:  # a layer might keep its first batch
             x = torch.zeros_like(x)
         places = data.input_shape[0] if data.sequences else 1
         check_fit(model, x, outputs * places, config.model.name)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ....errors import InputError
 from ....files.text import suffix_of
-from ...options import Tables
+from ...options import PrivateTables, Tables
 from ..table import Table, check_dense
 from .frames import typed_column
 from .typed_columns import from_columns
@@ -30,6 +30,11 @@ def parse(text: str, path: Path, options: Tables) -> Table:
         typed_column(name.strip(), np.fromiter((row.get(name) for row in rows.values()), object))
         for name in names
     ]
+    if isinstance(options, PrivateTables) and options.decimal == ",":
+        raise InputError(
+            f"Under privacy, the numbers of {path} must be JSON's own. Write them with decimal "
+            "points, and unset data.decimal."
+        )
     table = from_columns(path, columns, options, "line")
     table.lines = np.array(list(rows))
     return table

@@ -9,7 +9,7 @@ from typing import Any
 
 from ....errors import InputError, SiteWarning
 from ....files.cells import find_separator, lines_of
-from ...options import Tables
+from ...options import PrivateTables, Tables
 from ..table import Table, name_key, numbered_columns
 from .typed_columns import TypedColumn, as_texts, from_columns
 
@@ -23,7 +23,7 @@ def parse(text: str, path: Path, options: Tables, needs_target: bool) -> Table:
     has_header = isinstance(options.text, str) if options.header is None else options.header
     separator, titles = _layout(text, options.separator or (declared and declared[1]), options)
     titles = max(titles, bool(declared))
-    rows = _rows("\n" * titles + text.split("\n", titles)[-1], separator, path)
+    rows = _rows("\n" * titles + text.split("\n", titles)[-1], separator, path, options)
     if needs_target and options.target is not None:  # a spreadsheet leaves rows of empty cells
         rows = {line: cells for line, cells in rows.items() if any(map(str.strip, cells))}
     if len(rows) <= has_header:
@@ -55,11 +55,12 @@ def _layout(text: str, given: str | None, options: Tables) -> tuple[str, int]:
     return given or max(",\t;|", key="".join(top[:1]).count), 0
 
 
-def _rows(text: str, separator: str, path: Path) -> dict[int, list[str]]:
+def _rows(text: str, separator: str, path: Path, options: Tables) -> dict[int, list[str]]:
     try:
         rows = _split(text, separator, csv.QUOTE_MINIMAL)
     except ValueError as error:
-        if separator == "\t":  # most TSV files quote nothing, so a text may begin with a quote
+        # Most TSV files quote nothing, so a text may begin with a quote.
+        if separator == "\t" and not isinstance(options, PrivateTables):
             return _split(text, separator, csv.QUOTE_NONE)
         raise InputError(
             f"{path} cannot be split into cells at {error}. Look there for a quotation mark that "

@@ -1,6 +1,7 @@
 """Columns whose types, categories and missing cells are declared, by a file or a data frame."""
 
 import unicodedata
+import warnings
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from ...._checks import listing
-from ....errors import InputError
+from ....errors import InputError, SiteWarning
 from ....files.cells import to_number
-from ...options import Column, Tables, UntypedTables
+from ...options import Column, PrivateTables, Tables, UntypedTables
 from ..table import Table, name_key, spellings_of
 from .text_columns import (
     MISSING,
@@ -86,7 +87,7 @@ def from_columns(
             "numbers. For categories, list the column in data.categorical."
         )
     data = {column.name for column in columns if not column.is_index}
-    table = without_padding(table, named=True) if trim else table
+    table = without_padding(table, True, isinstance(options, PrivateTables)) if trim else table
     require_distinct_names(table)
     allow_named_columns(table, options)
     return _without_index(table, data, options)
@@ -109,6 +110,12 @@ def without_markers(numbers: np.ndarray, options: Tables) -> np.ndarray:
 def _read_strings(table: Table, place: int, column: TypedColumn, options: Tables) -> None:
     texts, decimal = column.cells.tolist(), (options.decimal or ".") if column.is_text else "."
     missing = {"", *map(str, options.missing_values)}
+    if isinstance(options, PrivateTables):
+        is_category = column.categories is not None
+        read_texts(table, place, texts, missing if is_category else {*missing, *MISSING}, decimal)
+        if column.is_text:
+            _warn_of_merged_codes(table, place, texts)
+        return
     others = set(texts) - missing - set(MISSING)
     spells_numbers = bool(others) and all(to_number(text, decimal) is not None for text in others)
     # NA is a word among words and among categories, but among numbers it can only be a gap.
@@ -120,6 +127,20 @@ def _read_strings(table: Table, place: int, column: TypedColumn, options: Tables
         keep_codes(table, place, texts, column.categories or ())
     else:
         merge_truth_values(table, place)
+
+
+def _warn_of_merged_codes(table: Table, column: int, texts: list[str]) -> None:
+    spelled: dict[float, str] = {}
+    for text in sorted(set(texts)):
+        if (number := to_number(text)) is not None and spelled.setdefault(number, text) != text:
+            warnings.warn(
+                f"In {table.path}, column {table.names[column]!r}, {spelled[number]!r} and "
+                f"{text!r} count as one number under privacy. If they are different codes, put a "
+                "letter before each code.",
+                SiteWarning,
+                stacklevel=2,
+            )
+            return
 
 
 def wrong_type(table: Table, column: int, kind: str) -> str:
