@@ -17,6 +17,7 @@ import transformers
 from timing import Step, in_turn, report
 
 from torchdec.config import load_layers
+from torchdec.training.feature import SetUp
 from torchdec.training.job import Job
 
 CONFIG = Path(__file__).parents[1] / "configs/text_adapter.yaml"
@@ -29,7 +30,7 @@ def job_of(agents: int) -> Job:
         f"topology.agents={agents}",
         f"train.batch_size={BATCH // agents}",
     ]
-    return Job(load_layers(CONFIG, [*words, "data.partition=iid", *overrides]).config())
+    return Job(SetUp(load_layers(CONFIG, [*words, "data.partition=iid", *overrides]).config()))
 
 
 def plain_loop(job: Job) -> Step:

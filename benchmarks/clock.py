@@ -10,6 +10,7 @@ import time
 import torch
 
 from torchdec.config import load_layers
+from torchdec.training.feature import SetUp
 from torchdec.training.job import Job
 from torchdec.training.opening import new_job
 
@@ -39,7 +40,7 @@ def job_of(method: str, compute: float) -> Job:
             "bandwidth": args.rate and args.rate * 1e6,
         },
     }
-    return new_job(load_layers(config, [f"optimizer={method}"]).config())
+    return new_job(SetUp(load_layers(config, [f"optimizer={method}"]).config()))
 
 
 def seconds_per_step(job: Job) -> tuple[float, float]:

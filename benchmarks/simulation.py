@@ -15,6 +15,7 @@ from torch import nn
 
 import torchdec as td
 from torchdec.config import load_layers
+from torchdec.training.feature import SetUp
 from torchdec.training.job import Job
 
 _PEER_STEPS = 20  # tvopt's solver runs whole, so its set-up is spread over this many
@@ -46,7 +47,7 @@ def against_tvopt(agents: int, rows: int, features: int) -> None:
 
     problem = f"problem={{name: least_squares, rows: {rows}, features: {features}}}"
     graph = f"topology={{agents: {agents}, directed: false}}"
-    job = Job(load_layers(None, [problem, graph, "optimizer={name: nids, lr: 1}"]).config())
+    job = Job(SetUp(load_layers(None, [problem, graph, "optimizer={name: nids, lr: 1}"]).config()))
     data = zip(job.task.problem.a, job.task.problem.b[..., None], strict=True)
     theirs = {
         "f": costs.SeparableCost([costs.LinearRegression(a, b) for a, b in data]),

@@ -15,9 +15,10 @@ from torchdec.cli import parser_of_commands
 from torchdec.config.keys import REQUIRED, Key, keys_of
 from torchdec.config.schema import RECORDS, SECTIONS
 from torchdec.data.options import Images, Source
-from torchdec.experiments.predict import Predictions
 from torchdec.experiments.results import Comparison
 from torchdec.python_api import Run
+from torchdec.targets import Predictions
+from torchdec.training import features
 
 NOTICE = "<!-- `make docs` writes this page from the code. Edit the docstrings instead. -->"
 API = {
@@ -190,9 +191,37 @@ def commands_page() -> Iterator[str]:
         ]
 
 
+def combinations_page() -> list[str]:
+    def refused(first: str, second: str) -> bool:
+        sides = [(name, features.PART_OF.get(name)) for name in (first, second)]
+        return any({a, b} == set(pair) for a in sides[0] for b in sides[1] for pair in conflicts)
+
+    names, conflicts = list(features.SWITCHES), features.CONFLICTS
+    grid = [f"| | {' | '.join(names)} |", "|---" * (len(names) + 1) + "|"]
+    for a in names:
+        cells = ("–" if a == b else "no" if refused(a, b) else "yes" for b in names)
+        grid.append(f"| **{a}** | {' | '.join(cells)} |")
+    keys = ["| feature | key |", "|---|---|"]
+    keys += [f"| [{k}](../{own.guide}) | `{own.key}` |" for k, own in features.SWITCHES.items()]
+    return [
+        "# Which features combine",
+        "You may want two features at once, such as privacy in an elastic job. Each pair below "
+        "either works, or is refused before the first step with the reason. The method is `nids`, "
+        "unless the pair names another. A test runs every pair, with simulated outages and a "
+        "simulated clock, and holds this table to the result.",
+        "\n".join(grid),
+        "The features are turned on by these keys. `sites` and `outages` are elastic too.",
+        "\n".join(keys),
+        "That a pair works does not make it a good choice. Pairwise noise needs fast mixing, so "
+        "compression and local steps take away much of its gain, although the guarantee holds. A "
+        "pretrained model uses Adam by default, so name `nids` to combine it with pairwise noise.",
+    ]
+
+
 def pages() -> dict[str, str]:
     made = {name: api_page(*content) for name, content in API.items()}
     made |= {"config": config_page(), "commands": commands_page()}
+    made["combinations"] = combinations_page()
     return {
         f"{name}.md": "\n\n".join([title, NOTICE, *filter(None, rest)]) + "\n"
         for name, (title, *rest) in made.items()

@@ -24,6 +24,7 @@ FEATURES = {
     "pacing": ["train.pace=auto", "clock.compute=[1, 1, 1, 4]"],
     "elastic": ["outages.schedule=[[1, 1, 3]]"],
     "patience": ["train.patience=9", "data.validation_fraction=0.2"],
+    "mixed BatchNorm": ["train.batch_norm=mixed"],
     "privacy": ["privacy.epsilon=3"],
     "pairwise noise": ["privacy={epsilon: 3, noise: pairwise}"],
     "pretrained": ["model={name: pretrained, id: base, lora: 2}", "data.text=text"],

@@ -1,16 +1,18 @@
 """The examples of the README and the docs run, and their links lead somewhere."""
 
+import bz2
 import json
 import re
 import runpy
 import shlex
+import shutil
 import sys
 from pathlib import Path
 
 import pytest
 from images import write_fashion_mnist
 from processes import ROOT
-from tiny_models import write_model
+from tiny_models import texts, write_model
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 HUB_MODEL = "sentence-transformers/all-MiniLM-L6-v2"
@@ -26,16 +28,30 @@ def run_line(line, cli):
     if "torchdec" not in words:
         return
     words = words[words.index("torchdec") + 1 :]
-    words += ["train.steps=2"] * (words[0] not in ("predict", "configs"))
+    if words[0] == "site" and not shutil.which("wg"):
+        return
+    words += ["train.steps=2"] * (words[0] not in ("predict", "configs", "site"))
+    words += ["model.id=base", "data.max_tokens=12"] * ("text_adapter" in words)
     words += ["compare.seeds=1"] * (words[0] == "compare")
     status, output = cli(*words, *["data.root=data", "data.download=false"] * ("fashion" in line))
     assert status == 0, output
 
 
-@each_page
-@pytest.mark.long
-def test_examples_run(page, cli, plots_unsaved):
+def write_named_files():
+    """Small ones in place of those that the pages take from elsewhere."""
     write_fashion_mnist()
+    Path("news20.bz2").write_bytes(bz2.compress(b"1 1:2 9:1\n2 3:1\n" * 20))
+    for name in ("train.csv", "test.csv"):
+        texts(60).to_csv(name, index=False)
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if re.search("```(python|sh)\n", p.read_text())], ids=lambda p: p.name
+)
+@pytest.mark.long
+def test_examples_run(page, cli, plots_unsaved, monkeypatch):
+    """A block marked `bash` needs root, a cluster or a port of its own, and other tests stand in."""
+    write_named_files(), monkeypatch.setenv("XDG_CONFIG_HOME", "keys")
     names, text = {}, page.read_text()
     if HUB_MODEL in text:
         write_model("bert")

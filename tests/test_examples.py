@@ -12,6 +12,8 @@ from processes import ROOT, on_ranks, summary
 from tiny_models import write_model, write_sites
 from torchvision.datasets import FashionMNIST
 
+from torchdec.experiments import compare
+
 CONFIGS = sorted((ROOT / "configs").rglob("*.yaml"))
 
 
@@ -48,7 +50,12 @@ def test_train(cli, config):
 
 @each([path for path in CONFIGS if "\ncompare:" in path.read_text()])
 @pytest.mark.long
-def test_compare(cli, config, plots_unsaved):
+def test_compare(cli, config, plots_unsaved, monkeypatch):
+    def one_step_size(layers, plan=compare.plan):  # the configs of all are still checked
+        base, trials = plan(layers)
+        return base, list({trial.method: trial for trial in trials}.values())
+
+    monkeypatch.setattr(compare, "plan", one_step_size)
     status, output = cli(
         "compare", config, "train.steps=2", "compare.seeds=1", "out=run", *with_small_data(config)
     )

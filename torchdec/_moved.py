@@ -8,44 +8,23 @@ from types import ModuleType
 from typing import Any
 
 # From an old package to each new one, and the modules that went there as `name` or `old>new`.
+# Only those are listed whose classes a pickle can hold, or a user's own method can be handed.
 _WENT = {
-    "": {"": "workbench>python_api", "files": "_cells>cells _text>text"},
-    "agents": {"agents": "guards>attributes structures>inputs_and_outputs"},
-    "cli": {"cli": "small_commands>predict_and_configs"},
-    "data": {"data.prediction": "new_rows>rows"},
-    "data.tables": {
-        "data.tables": "suspects>suspect_columns",
-        "data.tables.formats": "arff arrays>npz delimited leaf libsvm parquet workbook",
-    },
-    "files": {"files": "kinds>foreign_formats"},
+    "agents": {"agents": "guards>attributes"},
     "network": {
-        "network": "replicas>multi_rank_agents",
         "network.collectives": "collective tree>spanning_tree",
-        "network.elastic": "directory>status_board membership>agreement presence>membership",
-        "network.exchange": "accord>settings_check channel codecs compressed>compressed_channel "
-        "links>router mailbox>round_buffers route",
-        "network.transport": "farewell>failure_reports group>process_group nearby>shared_memory",
+        "network.exchange": "channel codecs compressed>compressed_channel links>router "
+        "mailbox>round_buffers route",
     },
     "optim": {
-        "optim": "groups>checks",
         "optim.methods": "admm allreduce extra>pg_extra extra>extra_push gossip nids surplus "
         "tracking",
         "optim.mixing": "census>tree_sum early>state_links links>state_links push_sum>state_links "
         "relay>matrix_link running_sums wire>neighbours",
-        "optim.state": "progress repair rescaling rows rows>parameters saved_state>saving",
-        "optim.tuning": "analysis coasting>round_momentum momentum stability steps suitability",
+        "optim.state": "progress repair rows",
+        "optim.tuning": "analysis suitability",
     },
     "optim.methods": {"optim.methods": "extra>pg_extra extra>extra_push"},
-    "topology": {"topology": "bridging>present_graph files>formats lopsided>weight_choice"},
-    "training": {
-        "": "config",
-        "experiments": "compare trials",
-        "files": "disk",
-        "runs": "checkpoint folder logs pictures snapshot",
-        "training.elastic": "outages site>sites",
-        "training.scoring": "central>central_solver linear>linear_fit",
-        "training.tasks": "model_task objective_task problem_task sources>data_sources task",
-    },
 }
 # Classes that a user's own method is handed, and may name in its annotations.
 _RENAMED = {
@@ -60,10 +39,8 @@ _RENAMED = {
 def _homes(name: str) -> list[str]:
     """The modules that hold today what the module `name` held."""
     package, _, module = name.removeprefix("torchdec.").rpartition(".")
-    if package and (parents := _homes(f"torchdec.{package}")):
-        return [f"{parent}.{module}" for parent in parents]
     return [
-        ".".join(filter(None, ["torchdec", home, move.rpartition(">")[2]]))
+        f"torchdec.{home}.{move.rpartition('>')[2]}"
         for home, moves in _WENT.get(package, {}).items()
         for move in moves.split()
         if move.partition(">")[0] == module

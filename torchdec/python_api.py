@@ -12,15 +12,15 @@ from typing import Any
 import torch
 from torch import nn
 
-from .cli.display import observer
 from .config import load_layers
+from .display import observer
 from .experiments import compare as comparing
 from .experiments import predict as predicting
-from .experiments.predict import Predictions
 from .experiments.results import Comparison
 from .runs import snapshot
 from .runs.logs import read_metrics
 from .runs.model_files import site_folder
+from .targets import Predictions
 from .training import loop
 
 Source = str | os.PathLike[str]
@@ -59,7 +59,9 @@ def train(
         folder, job = loop.train(layers, overwrite, observer())
         with job.network.ranks.on_its_own():
             model = job.task.consensus().eval()
-        own = next((site_folder(folder, name) for name, _ in job.task.site_models(model)), folder)
+        scorer, own = getattr(job.task, "scorer", None), folder
+        if scorer and not scorer.has_one_model:
+            own = site_folder(folder, scorer.names[job.network.local.start])
         model.load_state_dict(torch.load(own / "model.pt", weights_only=True))
     metrics = [{"step": step} | figures for step, figures in read_metrics(folder / "metrics.csv")]
     return Run(json.loads((folder / "summary.json").read_text()), model, metrics, folder)

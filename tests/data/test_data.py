@@ -20,6 +20,7 @@ from torchvision.datasets import FashionMNIST
 import torchdec as td
 from torchdec.config import load_layers
 from torchdec.data.images import shift_and_flip
+from torchdec.training.feature import SetUp
 from torchdec.training.job import Job
 
 LABELS = np.arange(200) % 5
@@ -74,8 +75,8 @@ def test_augmentation_shifts_and_flips_per_agent():
 
 def held_images():
     data = Job(
-        load_layers(None, ["data.name=fashion-mnist", "data.download=false"]).config()
-    ).task._data
+        SetUp(load_layers(None, ["data.name=fashion-mnist", "data.download=false"]).config())
+    ).task.data
     return data.prepare(data.train.x)
 
 

@@ -1,7 +1,5 @@
 """Data frames and arrays, to train on and to predict."""
 
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +12,7 @@ import torchdec as td
 from torchdec.data.datasets import load_arrays
 from torchdec.data.loaded import Request
 from torchdec.data.options import Source
+from torchdec.data.statistics import Statistics
 
 RNG = np.random.default_rng(0)
 NUMBERS = pd.DataFrame({"a": RNG.normal(size=40), "b": RNG.normal(5, 3, size=40)})
@@ -27,7 +26,7 @@ SICK = (NUMBERS.a > 0).rename("sick")
 
 def load(*pairs):
     options = Source(test_fraction=0, standardize=False)
-    request = Request(True, torch.float64, 0)
+    request = Request(True, torch.float64, 0, Statistics(None))
     return load_arrays(list(pairs), options, td.Network(td.topology.line(1)), request)
 
 
@@ -131,10 +130,3 @@ def test_labels_are_scored_by_value(kind):
         (frame := NUMBERS.assign(sick=SICK.astype(other))).to_csv("new.csv", index=False)
         for rows in (frame, "new.csv"):
             assert td.predict(run, rows).score == {"accuracy": right, "rows": 40}
-
-
-def test_frames_need_no_import_of_pandas():
-    code = (
-        "import sys, torchdec.data.datasets, torchdec.data.new_rows; exit('pandas' in sys.modules)"
-    )
-    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

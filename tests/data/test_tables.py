@@ -19,6 +19,7 @@ from sklearn.datasets import dump_svmlight_file
 import torchdec as td
 from torchdec.data.loaded import Request
 from torchdec.data.options import Tables
+from torchdec.data.statistics import Statistics
 from torchdec.data.tables import load_tables
 
 TABLE = (
@@ -33,9 +34,8 @@ def load(content=None, classify=True, agents=1, **options):
         Path("table").write_bytes(content if isinstance(content, bytes) else content.encode())
     source = {} if "files" in options else {"file": Path("table")}
     options = Tables(**source | {"test_fraction": 0, "standardize": False} | options)
-    return load_tables(
-        options, td.Network(td.topology.line(agents)), Request(classify, torch.float64, 0)
-    )
+    network = td.Network(td.topology.line(agents))
+    return load_tables(options, network, Request(classify, torch.float64, 0, Statistics(network)))
 
 
 def assert_clean(data):

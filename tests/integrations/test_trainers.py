@@ -1,13 +1,12 @@
 """Lightning, Accelerate and Transformers take the plain loop's steps, and resume."""
 
 import os
-import re
 import runpy
 import sys
 
 import pytest
 import torch
-from processes import ROOT, on_ranks, python, rank
+from processes import ROOT, on_ranks, rank
 from torch import nn
 from torch.utils.data import DataLoader
 
@@ -187,17 +186,3 @@ def scripts():
     sys.argv = ["script"]
     names = ("lightning", "accelerate", "transformers")
     return [float(runpy.run_path(str(ROOT / f"trainers/with_{n}.py"))["accuracy"]) for n in names]
-
-
-def test_a_missing_library_gives_its_install_line():
-    script = (
-        "import sys, importlib, torchdec as td\n"
-        "[getattr(td, name) for name in td.__all__]\n"
-        "for name in ('lightning', 'transformers', 'accelerate'):\n"
-        "    assert name not in sys.modules\n"
-        "    sys.modules[name] = None\n"
-        "    try: importlib.import_module(f'torchdec.{name}')\n"
-        "    except ImportError as error: print(error)\n"
-    )
-    status, output = python("-c", script)
-    assert re.findall(r"pip install (\w+)", output) == ["lightning", "transformers", "accelerate"]

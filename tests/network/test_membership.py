@@ -1,14 +1,15 @@
-"""The membership state machine, on threads, with deaths at every point of it."""
+"""The membership state machine, on a clock that the test holds, with deaths at every point."""
 
 import copy
+import functools
 import random
-import threading
-import time
 
 import pytest
+from held_clock import HeldClock
 
 from torchdec.errors import CommunicationError
 from torchdec.network.elastic.agreement import Member, Status, View, gather
+from torchdec.network.elastic.heartbeats import MissedBeats
 
 
 class Died(Exception):
@@ -16,21 +17,19 @@ class Died(Exception):
 
 
 class World:
-    def __init__(self, ranks, sides=None, lives=None):
+    def __init__(self, ranks, sides=None, lives=None, seed=0):
+        self.rng = random.Random(seed)
         self.ranks, self.sides, self.lives = ranks, sides or [0] * ranks, lives or {}
         self.shown = {r: Status(r, ranks, "", "running", "job", step=10 + r) for r in range(ranks)}
         self.forming, self.views, self.reasons = {}, {}, {}
 
     def run(self, limit=5):
-        threads = [threading.Thread(target=self._live, args=(r, limit)) for r in range(self.ranks)]
-        for thread in threads:
-            thread.start()
-        for thread in threads:
-            thread.join()
+        self.clock = HeldClock()
+        self.clock.run(functools.partial(self._live, rank, limit) for rank in range(self.ranks))
         return self
 
     def _live(self, rank, limit):
-        world, own = self, copy.copy(self.shown[rank])
+        world, clock, own = self, self.clock, copy.copy(self.shown[rank])
 
         class Board:
             def publish(self, status):
@@ -38,16 +37,17 @@ class World:
                 world.shown[rank] = copy.copy(status)
 
             def survey(self):
+                clock.sleep(world.rng.random() / 100)  # so that the ranks take their turns unevenly
                 world._age(rank)
                 seen = list(world.shown.items())
                 return [s for r, s in seen if world.sides[r] == world.sides[rank]], False
 
         def form(view):
-            self.forming[rank, repr(view)], end = True, time.monotonic() + 0.3
-            while time.monotonic() < end:
+            self.forming[rank, repr(view)], end = True, clock.monotonic() + 0.3
+            while clock.monotonic() < end:
                 if all((m.rank, repr(view)) in self.forming for m in view.members):
                     return True
-                time.sleep(0.001)
+                clock.sleep(0.001)
             return False
 
         def waiting(reason):
@@ -55,8 +55,8 @@ class World:
 
         try:
             while True:
-                self.views[rank] = view = gather(own, Board(), form, 1, limit, waiting)
-                time.sleep(0.4)
+                self.views[rank] = view = gather(own, Board(), form, 1, limit, waiting, clock=clock)
+                clock.sleep(0.4)
                 # Its next step fails unless all members run in this view.
                 shown = [self.shown.get(m.rank) for m in view.members]
                 if all(s and s.proposal == own.proposal for s in shown):
@@ -75,7 +75,7 @@ class World:
 def test_survivors_agree_although_others_die_while_they_do(seed):
     rng = random.Random(seed)
     first, second = rng.sample(range(5), 2)
-    world = World(5, lives={first: 0, second: seed}).run()
+    world = World(5, lives={first: 0, second: seed}, seed=seed).run()
     assert len(world.views) >= 3 and first not in world.views
     for view in world.views.values():
         assert [member.rank for member in view.members] == sorted(world.views)
@@ -97,3 +97,11 @@ def test_the_newest_model_counts_and_not_the_highest_step():
         [Member(0, "", "", 1, 1, 900), Member(1, "", "", 3, 3, 50), Member(2, "", "", 3, 3, 51)]
     )
     assert ([member.rank for member in view.current], view.step, view.epoch) == ([1, 2], 51, 4)
+
+
+def test_a_rank_is_silent_after_ten_missed_beats_and_not_while_it_answers():
+    beats = MissedBeats(["slow", "frozen"])
+    for _ in range(50):
+        assert not any(beats.beat() for _ in range(10))
+        beats.answered("slow"), beats.answered("frozen")
+    assert [beats.beat() or beats.answered("slow") for _ in range(11)] == [None] * 10 + [True]

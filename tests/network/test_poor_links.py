@@ -56,7 +56,7 @@ def test_the_solution_stays_exact(method, graph, options):
     l1 = options.get("l1", False)
     lr = optim.auto_lr(method, graph, 1.0, prox=l1 or None, **options)
     run = Run(PROBLEM, method, graph, lr, **options)
-    assert any(PROBLEM.error(run.steps(500), l1) < 1e-8 for _ in range(60))
+    assert run.settles(lambda x: PROBLEM.error(x, l1) < 1e-8, 30_000)
 
 
 @each(VANISHING)

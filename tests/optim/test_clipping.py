@@ -36,14 +36,16 @@ EXACT = {
 }
 
 
-def settled(method, graph, lr, options, steps=1500, between=lambda x: None):
+def settled(method, graph, lr, options, steps=1500, between=lambda x: None, until=None):
     network = td.Network(graph)
     x = network.parameter(torch.zeros(6, dtype=torch.float64))
     optimizer = method([x], network, lr, **options)
-    for _ in range(steps):
+    for step in range(steps):
         x.grad = x.detach() - TARGETS
         between(x)
         optimizer.step()
+        if until is not None and step % 100 == 99 and (x - until).abs().max() < 1e-6:
+            break
     return x.detach()
 
 
@@ -51,7 +53,7 @@ def settled(method, graph, lr, options, steps=1500, between=lambda x: None):
 @pytest.mark.parametrize("name", EXACT)
 def test_six_unlike_agents_reach_the_pooled_optimum(name):
     *setting, options = EXACT[name]
-    found = settled(*setting, options | {"max_grad_norm": 1.0})
+    found = settled(*setting, options | {"max_grad_norm": 1.0}, until=6)
     assert found.tolist() == pytest.approx([6] * 6, abs=1e-4)
 
 

@@ -1,6 +1,7 @@
 """Every method goes through the same tests."""
 
 import copy
+import functools
 import io
 import types
 from dataclasses import dataclass, field
@@ -145,7 +146,7 @@ def iterates_with_own_steps():
 def test_nids_takes_a_step_per_agent():
     setting, run = paper_setting(UNDIRECTED, True), nids_with_own_steps()
     assert_follows(run, printed.nids_with_own_steps(setting, OWN_STEPS[:, None]))
-    assert PROBLEM.error(run.steps(6000), l1=True) < 1e-9
+    assert run.settles(lambda x: PROBLEM.error(x, l1=True) < 1e-9, 6000)
     for ranks in (3, 7):
         spread = np.concatenate(on_ranks(ranks, iterates_with_own_steps))
         np.testing.assert_allclose(spread, iterates_with_own_steps(), atol=1e-12)
@@ -210,7 +211,7 @@ def test_changing_graphs_advance_once_a_step(method, recursion, graphs):
 @each([case for case in CASES if case.limit == "exact"])
 def test_exact_methods_reach_the_optimum_with_the_automatic_step(case):
     lr = optim.auto_lr(case.method, case.topology, 1.0, prox=case.l1 or None, **case.options)
-    assert PROBLEM.error(case.run(lr).steps(1500), case.l1) < 1e-9
+    assert case.run(lr).settles(lambda x: PROBLEM.error(x, case.l1) < 1e-9, 1500)
 
 
 @each([case for case in CASES if case.limit == "vanishing"])
@@ -228,7 +229,7 @@ def test_other_methods_near_the_optimum_as_the_step_diminishes(case):
 def test_gradient_free_methods_find_the_median(method, graph):
     points = torch.tensor([[0.0], [9], [2], [30], [-4], [5], [6]], dtype=torch.float64)
     run = Run(Quadratic(features=1), method, graph, 1.0, prox=td.prox.Distance(points))
-    np.testing.assert_allclose(run.steps(3000), 5, atol=1e-9)
+    assert run.settles(lambda x: np.abs(x - 5).max() < 1e-9, 3000)
 
 
 def test_row_stochastic_dgd_minimizes_the_wrong_sum():
@@ -249,6 +250,7 @@ def test_all_reduce_is_exact_with_a_different_prox_at_each_agent():
     assert PROBLEM.error(Run(PROBLEM, optim.AllReduce, DIRECTED, 1.0, True).steps(500), True) < 1e-9
 
 
+@functools.cache
 def all_iterates():
     runs = [case.run(momentum=0.5) for case in CASES]
     return [(run.steps(25), run.optimizer.bytes_sent) for run in runs]
@@ -283,8 +285,8 @@ def test_one_agent_is_plain_descent(case):
     if case.method in (optim.PEXTRA, optim.PExtraPush):
         problem.solution = lambda l1: problem.x0[0]
     needed = case.options if case.method is optim.OPAPC else {}
-    x = Run(problem, case.method, td.topology.ring(1), 1.0, **needed).steps(2500)
-    assert problem.error(x) < 1e-6
+    run = Run(problem, case.method, td.topology.ring(1), 1.0, **needed)
+    assert run.settles(lambda x: problem.error(x) < 1e-6, 2500)
 
 
 @pytest.mark.parametrize(
@@ -308,7 +310,7 @@ def test_float32_does_not_drift(method, graph):
 def test_pg_extra_push_solves_a_lasso_on_directed_rings(agents):
     problem, ring = Quadratic(agents), td.topology.ring(agents, directed=True)
     run = Run(problem, optim.PGExtraPush, ring, optim.auto_lr(optim.PGExtraPush, ring, 1.0), True)
-    assert np.abs(run.steps(1000 * agents) - problem.solution(l1=True)).max() < 1e-7
+    assert run.settles(lambda x: np.abs(x - problem.solution(l1=True)).max() < 1e-7, 1000 * agents)
 
 
 @pytest.mark.parametrize(

@@ -127,7 +127,7 @@ def test_sites_send_neither_base_nor_text_and_check_that_their_bases_agree():
         assert b"card" in sent and b"pin" not in sent.replace(b"ping", b"")
     write_model("bert", "base1", seed=1)
     for status, output, _ in on_ranks(2, site, "model.id=base{rank}", "out=other"):
-        assert status == 2 and "checksum of the pretrained model" in output
+        assert status == 2 and "checksum of the model's base" in output
     with pytest.raises(td.InputError, match="is not the model that run1 was trained on"):
         td.predict("run1", ["my fee"])
     assert td.predict("run1", ["my fee"], "model.id=base0").values

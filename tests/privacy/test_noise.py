@@ -187,7 +187,9 @@ def with_a_false_figure():
     def values(ranks, kind, value, original=Collective.values):
         told = original(ranks, kind, value)
         is_false = kind is Summary.KEYS and rank() == 2
-        return [own if k == 2 or not is_false else [own[0] / 10] for k, own in enumerate(told)]
+        return [
+            own if k == 2 or not is_false else [[k, own[0][1] / 10]] for k, own in enumerate(told)
+        ]
 
     Collective.values = values
     run_with_no_signal("pairwise", [80] * 4, 3)

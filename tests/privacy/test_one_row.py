@@ -16,6 +16,7 @@ from torch import nn
 import torchdec as td
 from torchdec.config import load_layers
 from torchdec.privacy.randomness import Secret
+from torchdec.training.feature import SetUp
 from torchdec.training.opening import new_job
 
 ROWS = 300
@@ -37,7 +38,7 @@ def table(seed):
     return pd.DataFrame({name: draw(values, ROWS) for name, values in VALUES.items()}, dtype=object)
 
 
-def one_step(tables, suffix, data, privacy):
+def one_step(tables, suffix, data):
     """The mean weights after a step of length 1 on half of the rows, in clips, or None if refused.
 
     The key fixes the noise and the batch, so two runs differ only by what their rows do.
@@ -58,7 +59,7 @@ def one_step(tables, suffix, data, privacy):
     }
     try:
         with warnings.catch_warnings(action="ignore"):
-            job = new_job(load_layers(config, []).config(), ledger=privacy)
+            job = new_job(SetUp(load_layers(config, []).config(), folder=Path("run")))
             job.advance()
     except td.InputError:
         return None
@@ -90,13 +91,13 @@ def test_one_cell_moves_a_step_by_two_clips_at_most(
         "categories": DECLARED if declared else {},
     }
     tables = [table(agent) for agent in range(files)]
-    shutil.rmtree(ledger := Path("ledger"), ignore_errors=True)
-    facts, before = one_step(tables, suffix, data, ledger)
+    shutil.rmtree(ledger := Path("run/privacy"), ignore_errors=True)
+    facts, before = one_step(tables, suffix, data)
     # The noisy scaling is paid for apart from the step, so the second run is given the same.
     for account in ledger.glob("*.json"):
         forget_steps(account)
     tables[0].loc[row, column] = cell
-    if (after := one_step(tables, suffix, data, ledger)) is None:
+    if (after := one_step(tables, suffix, data)) is None:
         assert cell not in ("", "1", "1.1", "02134") and column != "outcome" or "\0" in cell
     else:
         assert after[0] == facts and (after[1] - before).norm() <= 2
@@ -115,7 +116,8 @@ def forget_steps(path):
         (b"a;b;outcome\n1,5;2;x\n2,5;3;y\n", "data.decimal"),
         (b"a,b,outcome\n1,caf\xe9,x\n2,tea,y\n", "data.encoding"),
         (b"red,1,x\nblue,2,y\nred,3,y\nred,3,y\n", "data.header"),
-        (b"a,b,outcome\n1,,x\n2,7,y\n3,,y\n", "no other row has a value"),
+        (b'{"u": 1, "y": 0}\n{"a": 1, "u": 1, "y": 1}\n', "must each give all keys"),
+        (b"a,b,outcome\n1,,x\n2,seven,y\n3,,y\n", "no other row has a value"),
     ],
 )
 def test_a_guess_that_one_row_could_decide_is_refused(cli, text, remedy):
@@ -166,6 +168,19 @@ def test_a_model_cannot_let_one_row_move_the_others(name):
     x[:, 0] = 1
     other = x.index_fill(0, torch.tensor([5]), 50.0)
     assert 0.01 < (clipped_sum(x) - clipped_sum(other)).norm() <= 2
+
+
+def test_a_model_that_keeps_a_row_in_a_nested_attribute_is_refused():
+    def keeping(model, x):
+        model.kept["largest"][0] = max(model.kept["largest"][0], float(x.max() > 5))
+        return x
+
+    model, x = Calling(keeping), torch.rand(200, 6).index_fill(0, torch.tensor([5]), 50.0)
+    model.kept, network = {"largest": np.zeros(1)}, td.Network(td.topology.ring(1))
+    terms = {"batch_size": 200, "steps": 1, "epsilon": 1, "delta": 1e-5, "ledger": None}
+    private = td.privacy.PrivateGradients(model, network, [torch.arange(200)], **terms)
+    with pytest.raises(td.InputError, match="kept changed in a forward pass"):
+        private.backward(lambda model, rows: model(x[rows]).sum(1))
 
 
 def test_dropout_follows_all_of_a_secret_and_not_32_bits_of_it():

@@ -165,3 +165,13 @@ def test_opacus_is_refused_on_stacked_agents():
     agents = td.Agents(nn.Linear(6, 1), network)
     with pytest.raises(td.InputError, match="td.privacy"):
         with_opacus(agents, td.optim.NIDS(agents.parameters(), network, 0.1), X[:4])
+
+
+def test_a_parameter_that_the_loss_holds_itself_gets_its_gradient(monkeypatch):
+    monkeypatch.setattr(Secret, "normal", lambda _, count, *label: torch.zeros(count).double())
+    model, network = nn.Linear(6, 1, bias=False), td.Network(td.topology.ring(1))
+    weight, terms = model.weight, TERMS | {"clip": 1e4}
+    gradients = td.privacy.PrivateGradients(model, network, [torch.arange(40)], **terms)
+    gradients.backward(lambda own, rows: losses(own, rows) + 9 * weight.sum())
+    (true,) = torch.autograd.grad(losses(model, torch.arange(40)).mean() + 9 * weight.sum(), weight)
+    torch.testing.assert_close(weight.grad, true)

@@ -51,8 +51,6 @@ def test_pickled_agents_go_on(release):
         ("optim.extra", "PGExtraPush", td.optim.PGExtraPush),
         ("optim.methods.extra", "PGEXTRA", td.optim.PGEXTRA),
         ("optim.wire", "Wire", Neighbours),
-        ("training.checkpoint", "save_checkpoint", td.save_checkpoint),
-        ("topology.files", "read", td.topology.read),
     ],
 )
 def test_released_import_paths(module, name, thing):

@@ -105,7 +105,7 @@ def test_a_frozen_site_is_left_behind_and_a_removed_one_is_out():
 def test_a_sites_held_out_rows_do_not_depend_on_its_place_in_the_file():
     from torchdec.data.loaded import Request
 
-    own, plain = (Request(False, torch.float32, 0, site=name) for name in ("east", None))
+    own, plain = (Request(False, torch.float32, 0, None, site=name) for name in ("east", None))
     assert own.split_key(0) == own.split_key(1) and plain.split_key(1) == 1
 
 

@@ -16,7 +16,7 @@ from sklearn.metrics import log_loss, roc_auc_score
 from sklearn.preprocessing import StandardScaler
 
 import torchdec as td
-from torchdec.training.scoring.auc import pooled_auc
+from torchdec.targets.auc import pooled_auc
 
 RUN = ["train", "topology.agents=4", "model=linear", "data.target=grade > 0", "out=run"]
 FILES = "data.files=site{agent}/patients.csv"

@@ -137,12 +137,13 @@ def rows_of_the_page():
 
 
 def test_the_page_has_a_row_for_each_kind_and_no_other():
-    from torchdec.network.summaries import ALLOWED_UNDER_PRIVACY, Summary
+    from torchdec.network.summaries import Summary
+    from torchdec.training.private.statistics import ALLOWED
 
     rows = rows_of_the_page()
     assert sorted(rows) == sorted(kind.title for kind in Summary)
     sent = {title for title, private in rows.items() if not private.startswith("Not sent")}
-    assert sent == {kind.title for kind in ALLOWED_UNDER_PRIVACY}
+    assert sent == {kind.title for kind in ALLOWED}
 
 
 PRIVATE = ["privacy.epsilon=5", "data.drop=name", "data.categories={grade: [ill, well]}"]

@@ -1,5 +1,7 @@
 """Small least-squares problems, and a loop that runs an optimizer on them."""
 
+import itertools
+
 import numpy as np
 import torch
 
@@ -7,6 +9,7 @@ import torchdec as td
 
 UNDIRECTED = td.topology.random(7, 11, seed=1)
 DIRECTED = td.topology.random(7, 15, directed=True, seed=1)
+_SOLUTIONS = {}
 
 
 class Quadratic:
@@ -24,6 +27,12 @@ class Quadratic:
         return np.einsum("nmp,nm->np", self.a, np.einsum("nmp,np->nm", self.a, x) - self.b)
 
     def solution(self, l1=False):
+        key = self.a.tobytes(), self.b.tobytes(), l1 and self.weights.tobytes()
+        if key not in _SOLUTIONS:
+            _SOLUTIONS[key] = self._solve(l1)
+        return _SOLUTIONS[key]
+
+    def _solve(self, l1):
         a, b = np.concatenate(self.a), self.b.ravel()
         if not l1:
             return np.linalg.lstsq(a, b)[0]
@@ -59,3 +68,8 @@ class Run:
             if scheduler:
                 scheduler.step()
         return self.x.detach().numpy().copy()
+
+    def settles(self, is_close, most):
+        """Whether the rows come close within `most` steps, and are still so 50 steps later."""
+        looks = (is_close(self.steps(50)) for _ in range(most // 50))
+        return any(all(pair) for pair in itertools.pairwise(looks))

@@ -9,6 +9,7 @@ from processes import command, on_ranks, summary
 
 import torchdec as td
 from torchdec.config import load_layers
+from torchdec.training.feature import SetUp
 from torchdec.training.opening import new_job
 
 BASE = ["problem={name: least_squares, features: 1000, ridge: 1}", "optimizer.lr=0.001"]
@@ -17,7 +18,7 @@ SENDING = 0.008  # seconds for one row of 8000 bytes, at 8e6 bits a second
 
 
 def seconds_per_step(*words, steps=12):
-    job = new_job(load_layers(None, [*BASE, *RING, *words]).config())
+    job = new_job(SetUp(load_layers(None, [*BASE, *RING, *words]).config()))
     times = []
     for _ in range(2):
         for _ in range(steps):
@@ -50,7 +51,7 @@ def test_a_step_takes_what_its_messages_allow(words, expected):
 def test_a_slow_agent_reaches_the_others_one_hop_a_step():
     words = ["topology={name: line, agents: 5}", "clock={compute: [1, 0, 0, 0, 0], latency: 0}"]
     job = new_job(
-        load_layers(None, [*BASE, *words, "clock.bandwidth=null", "optimizer=nids"]).config()
+        SetUp(load_layers(None, [*BASE, *words, "clock.bandwidth=null", "optimizer=nids"]).config())
     )
     for _ in range(3):
         job.advance()

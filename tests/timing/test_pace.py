@@ -12,13 +12,14 @@ from processes import command, on_ranks, rank, summary
 import torchdec as td
 from torchdec.config import load_layers
 from torchdec.runs.logs import read_metrics
+from torchdec.training.feature import SetUp
 from torchdec.training.opening import new_job
 from torchdec.training.tasks.model_task import ModelTask
 from torchdec.training.tasks.problem_task import ProblemTask
 
 
 def job_of(*words):
-    return new_job(load_layers(None, list(words)).config(), watchful=False)
+    return new_job(SetUp(load_layers(None, list(words)).config(), compares=True))
 
 
 def one_slow(agents, times):

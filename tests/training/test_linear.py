@@ -25,7 +25,8 @@ def test_it_says_whether_it_got_there(cli, solves):
     assert "not converged" in cli(*words, "data=breast_cancer", "loss=logistic")[1]
     assert "not the pooled solution" in summary()["not_converged"] and summary()["lr"] != 0.02
     cli(*words, "data=diabetes", "loss=least_squares", "prox.weight=1")
-    assert summary()["not_converged"] is None and (summary()["distance"] or 0) < 1e-3
+    assert summary()["not_converged"] is None
+    assert summary()["distance"] < 1e-3 if solves == "true" else summary()["distance"] is None
 
 
 @pytest.mark.parametrize(

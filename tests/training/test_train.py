@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -182,8 +183,8 @@ def test_bfloat16_learns(cli):
     assert summary()["test_accuracy"] > 0.8
 
 
-def test_imports_stay_light():
-    heavy = "{'torchvision', 'tensorboard', 'sklearn', 'matplotlib'}"
+def test_imports_stay_light_and_a_missing_library_gives_its_install_line():
+    heavy = "{'lightning', 'transformers', 'accelerate', 'pandas', 'torchvision', 'tensorboard', 'sklearn', 'matplotlib'}"
     script = (
         "import random, sys, torchdec as td\n"
         "state = random.getstate()\n"
@@ -192,10 +193,15 @@ def test_imports_stay_light():
         "[getattr(td, name) for name in td.__all__]\n"
         "assert random.getstate() == state\n"
         f"assert not {heavy} & set(sys.modules)\n"
+        "for name in ('lightning', 'transformers', 'accelerate'):\n"
+        "    sys.modules[name] = None\n"
+        "    try: getattr(td, name)\n"
+        "    except ImportError as error: print(error)\n"
         "torchdec.cli.main(['train', '--help'])"
     )
     status, output = python("-c", script)
     assert status == 0 and "--overwrite" in output, output
+    assert re.findall(r"pip install (\w+)", output) == ["lightning", "transformers", "accelerate"]
 
 
 def write_model_with_a_helper(folder, factor):

@@ -15,10 +15,10 @@ from ..errors import InputError
 from ..network import Network, Summary
 from ..network.multi_rank_agents import inner_module, is_sharded
 from ..network.network import among_present, counted
-from ..network.placement import is_personal, is_stacked
+from ..network.placement import is_sent, is_stacked
 from . import batch_norm
 from .stacked import Agents, with_plain_layers
-from .tensors import copy_module, personal_tensors, tensors_of
+from .tensors import copy_module, tensors_of, unsent_tensors
 
 
 @torch.no_grad()
@@ -64,9 +64,9 @@ def _mean_model(model: nn.Module, network: Network, keep_zeros: bool) -> nn.Modu
         return tensor if own else tensor.expand(len(network.local), *tensor.shape)
 
     means: dict[int, Any] = {}
-    personal = set(map(id, personal_tensors(model).values()))
+    unsent = set(map(id, unsent_tensors(model).values()))
     for tensor in tensors_of(model).values():
-        rows, is_own = rows_of(tensor), id(tensor) in personal
+        rows, is_own = rows_of(tensor), id(tensor) in unsent
         mean = rows[0].detach().clone() if is_own else mean_of(rows, network)
         is_parameter = isinstance(tensor, nn.Parameter)
         if keep_zeros and is_parameter and not is_own:
@@ -76,7 +76,7 @@ def _mean_model(model: nn.Module, network: Network, keep_zeros: bool) -> nn.Modu
         if getattr(layer, "running_mean", None) is None:
             batch_norm.judge_own_batches([layer] * (network.size > 1))
             continue
-        if id(layer.running_mean) in personal:
+        if id(layer.running_mean) in unsent:
             continue
         # The pooled variance is the mean of the variances, plus the variance of the means.
         apart = rows_of(layer.running_mean) - means[id(layer.running_mean)]
@@ -103,7 +103,7 @@ def consensus_error(model: nn.Module | Tensor | Iterable[Tensor], network: Netwo
     """
     listed = model.parameters() if isinstance(model, nn.Module) else model
     parameters: list[Any] = [listed] if isinstance(listed, Tensor) else list(listed)
-    parameters = [p.full_tensor() if is_sharded(p) else p for p in parameters if not is_personal(p)]
+    parameters = [p.full_tensor() if is_sharded(p) else p for p in parameters if is_sent(p)]
     count = len(network.local)
     rows = (p if is_stacked(p) else p.expand(count, *p.shape) for p in parameters)
     x = torch.cat([own.reshape(count, -1) for own in rows], 1)

@@ -10,11 +10,18 @@ from torch import Tensor, nn
 from .._torch import BatchNorm, Conv, has_global_hooks, has_hooks, uncompiled
 from ..errors import InputError
 from ..network import Network, Summary
-from ..network.placement import StackedParameter, copy_rows, is_shared, mark_stacked, unshare
+from ..network.placement import (
+    StackedParameter,
+    copy_rows,
+    is_shared,
+    mark_stacked,
+    mark_unsent,
+    unshare,
+)
 from . import attributes, batch_norm, layerwise, looped, vectorized
 from .inputs_and_outputs import map_tensors
 from .randomness import AgentDropout, Draws
-from .tensors import copy_module, personal_names, slots_of, tensors_of
+from .tensors import copy_module, slots_of, tensors_of, unsent_names
 
 # vmap has no rule for these, or is slower than a loop on the CPU.
 _LOOPED = (
@@ -69,13 +76,16 @@ class Agents(nn.Module):
         facts = {f"the model's {name}": f"{list(t.shape)} {t.dtype}" for name, t in tensors.items()}
         network.ranks.require_same(facts | {"sync_init": sync_init})
         network.ranks.start_on(tensors.values())
-        own = personal_names(uncompiled(model))
+        own = unsent_names(uncompiled(model))
         if sync_init:
             network.ranks.broadcast_(Summary.MODELS, [tensors[k] for k in tensors if k not in own])
         slots = [slot for slot in slots_of(self.module) if slot.tensor is not None]
         stacked = {id(slot.tensor): self._stack(slot.tensor, slot.is_buffer) for slot in slots}
         for slot in slots:
             slot.table[slot.name] = stacked[id(slot.tensor)]
+        for name, parameter in self.module.named_parameters():
+            if name in own:
+                mark_unsent(parameter)
         self.register_load_state_dict_pre_hook(Agents._fit_to_load)
         self.register_load_state_dict_post_hook(Agents._mark_parameters)
         self._draws = Draws(network.local)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from .._torch import inside_a_transform, pytree, refresh_flat_weights, tensor_tables
-from ..network.placement import is_personal
+from ..network.placement import is_sent
 
 
 class Slot(NamedTuple):
@@ -73,11 +73,11 @@ def tensors_of(module: nn.Module) -> dict[str, Tensor]:
     return {**dict(module.named_parameters()), **dict(module.named_buffers())}
 
 
-def personal_names(module: nn.Module) -> set[str]:
-    """Of the personal parameters, and of the buffers of layers that have no others."""
-    marked = {id(parameter) for parameter in module.parameters() if is_personal(parameter)}
+def unsent_names(module: nn.Module) -> set[str]:
+    """Of the parameters that are never sent, and of the buffers of layers that have no others."""
+    marked = {id(parameter) for parameter in module.parameters() if not is_sent(parameter)}
     for layer in module.modules() if marked else ():
-        if (own := list(layer.parameters(False))) and all(map(is_personal, own)):
+        if (own := list(layer.parameters(False))) and not any(map(is_sent, own)):
             marked |= set(map(id, layer.buffers(False)))
     named = [
         *module.named_parameters(remove_duplicate=False),
@@ -86,9 +86,9 @@ def personal_names(module: nn.Module) -> set[str]:
     return {name for name, tensor in named if id(tensor) in marked}
 
 
-def personal_tensors(module: nn.Module) -> dict[str, Tensor]:
+def unsent_tensors(module: nn.Module) -> dict[str, Tensor]:
     """With one name for each, even if it is tied."""
-    names = personal_names(module)
+    names = unsent_names(module)
     return {name: tensor for name, tensor in tensors_of(module).items() if name in names}
 
 

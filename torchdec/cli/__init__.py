@@ -4,7 +4,6 @@ It imports `experiments` and `training`, and only when a command needs them.
 """
 
 import argparse
-import os
 import sys
 import time
 import warnings
@@ -12,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from .._checks import printable
+from .._launcher import is_under_torchrun, speaks
 from .._version import __version__
 from ..errors import InputError, Interrupted, SiteWarning, TorchdecError
 from . import site
@@ -41,7 +41,7 @@ _COMMANDS = {
         "apply a finished run's model to a table, an image or a folder of images",
         "RUN FILE [key=value ...]",
         "the run's folder, the new data, and then settings such as data.header=true",
-        ["runs/mine new.csv > predictions.csv", "runs/personal new.csv site=north"],
+        ["runs/mine new.csv > predictions.csv", "runs/mine new.csv site=north"],
     ),
     "configs": (
         "list the ready configs, or copy one out",
@@ -64,7 +64,7 @@ def main(argv: list[str] | None = None) -> int:
             warnings.showwarning = _show_warning
             _run(arguments, path, overrides)
     except TorchdecError as error:
-        if isinstance(error, Interrupted) and not _speaks():
+        if isinstance(error, Interrupted) and not speaks():
             return 1
         _show_error(error)
         return 2 if isinstance(error, InputError) else 1
@@ -89,9 +89,9 @@ def _run(arguments: argparse.Namespace, path: Path | None, overrides: list[str])
         inspect(path, overrides, arguments.json, arguments.draw)
         return
     from ..config import load_layers
+    from ..display import observer
     from ..experiments.compare import compare
     from ..training.loop import train
-    from .display import observer
 
     layers = load_layers(path, overrides)
     if arguments.command == "train":
@@ -146,21 +146,16 @@ def _parse(argv: list[str]) -> argparse.Namespace:
     return parser.parse_args(argv)
 
 
-def _speaks() -> bool:
-    """Whether this is the rank that tells its machine's terminal what all ranks know."""
-    return os.environ.get("LOCAL_RANK", "0") == "0"
-
-
 def _show_error(error: TorchdecError) -> None:
     """torchrun ends a machine's other ranks once one exits, so those with less to say linger."""
     blamed_on = getattr(error, "blamed_on", None)
-    linger = _LINGER_SECONDS * ("TORCHELASTIC_RUN_ID" in os.environ)
-    repeats = not _speaks() and blamed_on != "this rank" and isinstance(error, InputError)
+    linger = _LINGER_SECONDS * is_under_torchrun()
+    repeats = not speaks() and blamed_on != "this rank" and isinstance(error, InputError)
     time.sleep(linger * repeats)
     print(f"error: {printable(error)}", file=sys.stderr, flush=True)
     time.sleep(linger * (blamed_on == "another rank" and not repeats))
 
 
 def _show_warning(message: Any, *details: Any, **more: Any) -> None:
-    if _speaks() or isinstance(message, SiteWarning):
+    if speaks() or isinstance(message, SiteWarning):
         print(f"warning: {printable(message)}", file=sys.stderr, flush=True)

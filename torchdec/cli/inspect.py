@@ -9,6 +9,7 @@ from .._checks import listing
 from ..config import load_layers, ready
 from ..config.kinds.graphs import build_topology
 from ..config.schema import config_name
+from ..display import columns, console, is_first_rank, pairs
 from ..errors import InputError
 from ..files.text import decode, read_bytes, suffix_of
 from ..optim import PGExtraPush
@@ -21,7 +22,6 @@ from ..topology import Topology
 from ..topology.graph import from_arcs
 from ..topology.varying import AnyTopology, is_reliable, union_of
 from ..topology.weight_choice import Balancing
-from .display import columns, console, is_first_rank, pairs
 
 
 def inspect(path: Path | None, overrides: list[str], as_json: bool, picture: Path | None) -> None:

@@ -8,10 +8,10 @@ from typing import Any
 from rich.table import Table
 
 from ..config import ready
+from ..display import console
 from ..errors import InputError
 from ..experiments import predict as predicting
 from ..experiments.tables import cell_text
-from .display import console
 
 
 def predict(words: list[str]) -> None:

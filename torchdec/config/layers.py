@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from .._checks import squash
-from .._version import RULES
+from .._rules import RULES, Behaviour
 from ..errors import InputError
 from ..sites import read_sites
 from . import live, ready
@@ -69,7 +69,13 @@ class Layers:
         for layer in later:
             raw = _overlay("", raw, layer, inherit=True)
         raw = _for_sites(raw) if raw.get("sites") else raw
-        return check("", _without_built_in_step(raw, [file, *later]) if self.rules > 2 else raw)
+        if Behaviour.STEP_FROM_DATA.holds(self.rules):
+            raw = _without_built_in_step(raw, [file, *later])
+        return check("", raw)
+
+    def as_first_released(self) -> "Layers":
+        """Without the later defaults that would change the name of a run's folder."""
+        return dataclasses.replace(self, rules=Behaviour.STEP_FROM_DATA.rules_before)
 
 
 def load_layers(config: str | os.PathLike[str] | Raw | None, overrides: list[str]) -> Layers:

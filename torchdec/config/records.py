@@ -162,7 +162,7 @@ class Privacy:
         delta: The chance that the bound fails. Keep it well below one over the number of rows.
         clip: The greatest length of one row's gradient.
         noise: `own` trusts nobody. With `pairwise`, most of the noise cancels between neighbours.
-        colluders: How many other agents may give away their secrets, with pairwise noise.
+        colluders: How many other sites may pool their secrets, with pairwise noise.
         ranges: The usual lowest and highest value of columns, as in `{age: [0, 100]}`. Declaring
             them saves the budget that finding them would take.
         simulation_key: Any value makes batches and noise repeatable, so that they protect nothing.
@@ -311,23 +311,6 @@ class Config:
                 "train.patience counts evaluations on validation rows. Set "
                 "data.validation_fraction too, to 0.2 for example."
             )
-        if self.model and self.model.shared.personal:
-            self._check_personal()
-
-    def _check_personal(self) -> None:
-        faults = [
-            (self.train.patience, "train.patience stops at one best model for all sites"),
-            (
-                self.train.batch_norm == "mixed",
-                "train.batch_norm=mixed sends every layer's statistics",
-            ),
-            (
-                self.privacy and self.privacy.noise == "pairwise",
-                "privacy.noise=pairwise would not cancel in layers that are never mixed",
-            ),
-        ]
-        for reason in (reason for applies, reason in faults if applies):
-            raise InputError(f"{reason}. Unset it, or model.personal.")
 
     @property
     def data_keys(self) -> dict[str, Any]:
@@ -335,6 +318,11 @@ class Config:
         if self.data is None:
             return {}
         return vars(self.data.shared) if self.data.is_code else self.data.options
+
+    @property
+    def members_change(self) -> bool:
+        """Whether agents may leave and return, on real machines or in a simulation."""
+        return bool(self.elastic or self.outages)
 
     @property
     def data_may_change(self) -> bool:

@@ -107,7 +107,9 @@ def _share_arrays(
     own, sizes = share_out(y, train, options, network, request.seed)
     shared = [[len(y), checksum(x, y)]]
     mean, scale = x.new_zeros(()), x.new_ones(())
-    if options.standardize and not request.has_budget:  # pixels share one scale, as in other images
+    if (
+        options.standardize and request.statistics.is_exact
+    ):  # pixels share one scale, as in other images
         scale, mean = torch.std_mean(x[train], None if pixels else 0, correction=0)
         scale = scale.where(scale > 1e-12 * mean.abs(), 1)
     x, y = (

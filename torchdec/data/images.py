@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._checks import listing
 from .._random import uniform_rows
+from .._rules import Behaviour
 from ..errors import InputError
 from ..network import Cause, Network, Summary
 from .datasets import class_names, share_out, split_of, summary_of
@@ -29,9 +30,9 @@ def names() -> list[str]:
 def load_images(name: str, options: Images, network: Network, request: Request) -> Loaded:
     if request.base:
         with network.ranks.together(Cause.DATA):
-            return _for_pretrained(name, options, network, request)
+            return _preprocessed(name, options, network, request)
     with network.ranks.together(Cause.DATA):
-        sets = open_sets(name, options, request.rules < 2)
+        sets = open_sets(name, options, not Behaviour.NAMED_IMAGE_SPLITS.holds(request.rules))
         labels = [_labels_of(dataset, name) for dataset in sets]
         probes = [sets[0][k][0] for k in range(0, len(labels[0]), len(labels[0]) // 16 + 1)]
         if len(shapes := sorted({tuple(image.shape[1:]) for image in probes})) > 1:
@@ -43,10 +44,10 @@ def load_images(name: str, options: Images, network: Network, request: Request) 
         labels = [y if request.classify else y.to(request.dtype) for y in labels]
         train, test = _held(sets[0], own, labels[0]), _held(sets[-1], test_rows, labels[-1])
         shape = tuple(train.take(torch.tensor([0]))[0].shape[1:])
-        sums = _channel_sums(train) if options.standardize and not request.has_budget else None
+        sums = _channel_sums(train) if options.standardize and request.statistics.is_exact else None
     mean, scale = torch.tensor([[0.0], [255.0]], dtype=torch.float64).expand(2, shape[0])
     if sums is not None:  # whole numbers, so the pooled ones are the same on any placement
-        pixels, total, squares = network.ranks.sum_(Summary.SCALING, sums).double()
+        pixels, total, squares = request.statistics.sum(Summary.SCALING, sums).double()
         mean = total / pixels
         scale = (squares / pixels - mean**2).sqrt().clamp_min(1)
     shift, divisor = (values.to(request.dtype).view(-1, 1, 1) for values in (mean, scale))
@@ -64,10 +65,10 @@ def load_images(name: str, options: Images, network: Network, request: Request) 
     return loaded
 
 
-def _for_pretrained(name: str, options: Images, network: Network, request: Request) -> Loaded:
+def _preprocessed(name: str, options: Images, network: Network, request: Request) -> Loaded:
     assert request.base is not None
     if options.size or options.augment:
-        raise InputError("A pretrained model prepares images itself. Unset data.size and augment.")
+        raise InputError("This model prepares images itself. Unset data.size and augment.")
     sets = open_sets(name, options, transform=request.base.pixels)
     labels = [_labels_of(dataset, name) for dataset in sets]
     train_rows, test_rows = split_of(labels, options, request.seed)

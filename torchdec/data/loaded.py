@@ -13,8 +13,9 @@ from torch import Tensor
 
 from .._checks import listing
 from .._random import derive_seed
-from .._version import RULES
+from .._rules import RULES
 from ..errors import InputError
+from .statistics import Statistics
 
 
 class Examples:
@@ -121,7 +122,8 @@ class Loaded:
     classes: list[str] | None  # None for a numeric target
     record: dict[str, Any]  # what it takes to apply the model to new rows
     sequences: bool = False  # whether an example is tokens, with a target for each
-    is_private: bool = False  # whether each agent has its own file, which no other rank opens
+    has_own_files: bool = False  # whether each agent has one that no other rank opens
+    has_exact_statistics: bool = True
     test_is_split: bool = False  # whether each process holds only its own agents' test rows
     test_owners: np.ndarray | None = None  # the agent of each row of `test`, if they have any
     validation: Examples | None = None  # held out of this process's training rows
@@ -135,6 +137,11 @@ class Loaded:
     notes: list[str] = field(default_factory=list)
     is_sparse: bool = False  # whether inputs come as sparse COO tensors
     shared: list[Any] = field(default_factory=list)  # rows and checksum of what all ranks hold
+
+    @property
+    def is_fixed(self) -> bool:
+        """Whether a training row is the same each time that it is taken."""
+        return self.train.is_stored and self.augment is None
 
     @property
     def validation_rows(self) -> int:
@@ -174,7 +181,7 @@ class Loaded:
 
 
 class Preprocessing(Protocol):
-    """That of a pretrained model."""
+    """A model's own way to turn texts or images into its inputs."""
 
     def most_tokens(self, wanted: int | None) -> int: ...
 
@@ -191,18 +198,12 @@ class Request:
     classify: bool
     dtype: torch.dtype
     seed: int
+    statistics: Statistics
     prefers_sparse: bool = True  # otherwise a sparse file is made dense if that fits
     rules: int = RULES  # those that a stored run began with
     earlier: dict[str, Any] | None = None  # the record of a model that goes on learning
     site: str | None = None  # this rank's name, if its number may change
     base: Preprocessing | None = None
-    # Under a privacy budget: the texts that many rows have, of each agent's `[rows, columns]`.
-    common_words: Callable[[list[np.ndarray], list[str]], list[set[str]]] | None = None
-
-    @property
-    def has_budget(self) -> bool:
-        """Then no exact statistic may be sent or used, so inputs stay unscaled and unfilled."""
-        return self.common_words is not None
 
     def split_key(self, agent: int) -> int:
         """It decides which of an agent's own rows are held out, so a site's must stay the same."""

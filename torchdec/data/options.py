@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field
 
 from .._checks import choose
+from .._rules import Behaviour
 from .partitions import SCHEMES
 
 Column = int | str  # a name in any letter case, or a position from 0; −1 is the last
@@ -129,21 +130,22 @@ class Tables(Source):
 
 
 class UntypedTables(Tables):
-    """For a run of rules 2 or before, which read a typed file's cells as it would a CSV's."""
+    """For a run before `Behaviour.TYPED_FILES`, which read a typed file as it would a CSV."""
 
 
-class PrivateTables(Tables):
-    """For a private run, in which no cell may decide how another is read.
+class CellsApart(Tables):
+    """For a run with noisy statistics, in which no cell may decide how another is read.
 
     A reader takes each cell by itself. What it would otherwise guess from the cells can only make
     it refuse the file, and ask for the setting.
     """
 
 
-def for_rules(options: Tables, rules: int, is_private: bool) -> Tables:
-    if is_private and rules > 3:
-        return PrivateTables(**vars(options))
-    return options if rules > 2 else UntypedTables(**vars(options))
+def for_rules(options: Tables, rules: int, is_exact: bool = True) -> Tables:
+    """The options, as the class that tells the readers how a run of these rules reads a table."""
+    if not is_exact and Behaviour.CELLS_APART.holds(rules):
+        return CellsApart(**vars(options))
+    return options if Behaviour.TYPED_FILES.holds(rules) else UntypedTables(**vars(options))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -48,7 +48,7 @@ def load_texts(options: Texts, network: Network, request: Request) -> Loaded:
         [str(byte) for byte in range(256)],
         {"tokens": "the bytes of UTF-8", "context": options.context, "checksums": sums.tolist()},
         sequences=True,
-        is_private=True,
+        has_own_files=True,
         test_is_split=True,
         test_owners=np.repeat(network.local, held),
     )

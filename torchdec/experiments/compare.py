@@ -5,12 +5,12 @@ import json
 from pathlib import Path
 from typing import Any
 
-from .._version import RULES
+from .._rules import RULES, Behaviour
 from ..config import Config, Layers
-from ..errors import InputError
 from ..files import disk
 from ..network import Summary, is_alone
 from ..runs.folder import COMPARISON, RunFolder, begun_in, claim
+from ..training.feature import SetUp
 from ..training.identity import (
     data_digest,
     default_folder,
@@ -19,36 +19,28 @@ from ..training.identity import (
     fresh_part,
 )
 from ..training.observer import Observer
-from ..training.opening import new_job
+from ..training.opening import before_overwrite, new_job
 from ..training.own_code import code_digests, imported_digests
-from ..training.private.refusals import refuse_to_erase
 from .results import Comparison
 from .trials import Curve, Trial, plan, run
 
 
 def compare(layers: Layers, overwrite: bool, observer: Observer) -> Comparison:
-    config, trials = plan(released := dataclasses.replace(layers, rules=2))
+    config, trials = plan(released := layers.as_first_released())
     begun = None if overwrite else begun_in(_folder_of(released, config, trials))
     rules = begun.rules if begun else RULES
-    if rules > 2:
+    if Behaviour.STEP_FROM_DATA.holds(rules):
         config, trials = plan(layers)
-    if any(trial.configs[0].elastic for trial in trials):
-        raise InputError("A comparison is not elastic. Simulate failures with outages.")
-    if any(trial.configs[0].privacy for trial in trials) and not is_alone():
-        raise InputError(
-            "A comparison's runs share their scores and keep no ledger, so with privacy it is a "
-            "simulation. Start it in one process."
-        )
     sources: list[Any] = []
     for trial in reversed(trials):  # every error comes before the first run
-        job = new_job(trial.configs[0], rules=rules)
+        job = new_job(SetUp(trial.configs[0], rules, compares=True))
         code = code_digests(job.config) | imported_digests(job.config)
         sources.insert(0, [code, data_digest(job.task), list(job.task.sample)])
         trial.note_settings(job)
     ranks, seeds, runs = job.network.ranks, len(trials[0].configs), _digest_of(trials)
     path = _folder_of(layers, config, trials, *fresh_part(config, job.network))
     if overwrite:
-        refuse_to_erase(path)
+        before_overwrite(path)
     with claim(path, job.network) as folder:
         observer = observer.beside(folder)
         observer.understood(job)

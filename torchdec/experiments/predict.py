@@ -1,49 +1,28 @@
 """A finished run's model, applied to new rows or images."""
 
+import dataclasses
 import json
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from torch import nn
 
 from .._checks import listing
-from .._version import RULES
+from .._rules import RULES
 from ..agents.tensors import copy_module
 from ..config import Config, live, load_layers
 from ..config.files import read_config
-from ..config.kinds.losses import build_loss
-from ..config.kinds.models import build_model, open_base
+from ..config.kinds.losses import build_target, least_squares
+from ..config.kinds.models import source_of
 from ..data import options
 from ..data.image_files import FOLDER_SIZE
-from ..data.prediction.pretrained import read_pixels, read_texts
+from ..data.prediction.preprocessed import read_pixels, read_texts
 from ..data.prediction.rows import NewRows, read_images, read_rows
 from ..errors import InputError
 from ..runs.folder import begun_in
 from ..runs.model_files import site_folder, sites_in
-from ..training.tasks.first_model import output_names
-
-
-@dataclass
-class Predictions:
-    """The result of `td.predict`.
-
-    Attributes:
-        values: For each row, the label as the training file wrote it, or the predicted quantity.
-            For a language model, it is the text's perplexity.
-        classes: The labels, or None for a quantity.
-        probabilities: `[rows, classes]`, or None for a quantity.
-        score: If the file has targets, "accuracy", "rmse" or "perplexity", and the "rows" scored.
-        files: For images, the file of each row.
-    """
-
-    values: list[Any]
-    classes: list[str] | None
-    probabilities: np.ndarray | None
-    score: dict[str, float]
-    files: list[str] | None = None
+from ..targets import Predictions, Target
 
 
 @torch.no_grad()
@@ -55,25 +34,18 @@ def predict(
     overrides = [word for word in overrides if not word.startswith("site=")]
     config, record, was_live = _stored(folder, overrides, model)
     assert config.model and config.loss
-    weights, classes = _weights_of(folder, site), record["classes"]
-    base, dtype = open_base(config.model, config.data_keys), getattr(torch, config.dtype)
-    new = _read(folder, rows, config, record, base)
-    outputs = (
-        len(classes) if classes and not build_loss(config.loss).binary else record.get("outputs", 1)
-    )
-    shaped: Any = nn.Identity()
-    if base:
-        model = base.build(output_names(record), torch.zeros((), dtype=dtype))
-        if not base.matches(record):
-            raise InputError(
-                f"{base.options.id} is not the model that {folder} was trained on: its checksum "
-                "differs. Give that one, with model.id=FOLDER or model.revision=COMMIT."
-            )
-    elif model is None or not was_live:
-        model, shaped = build_model(config.model, new.shape, outputs, 1)
-        model = model.to(dtype)
+    weights, source = _weights_of(folder, site), source_of(config.model, config.data_keys)
+    target = source.target_for(_target_of(config, record), config.loss.name)
+    new, shaped = _read(folder, rows, config, record, source.preprocessing), source.shaped
+    if model is None or not was_live:
+        classes, is_binary = record["classes"], getattr(target, "is_binary", False)
+        outputs = len(classes) if classes and not is_binary else record.get("outputs", 1)
+        like = torch.zeros((), dtype=getattr(torch, config.dtype))
+        model = source.build(record, new.shape, outputs, like)
+        source.require_same_start(record, folder, predicts=True)
     else:  # the caller's own, with the weights that it has unless a site is asked for
         model, weights = (model, None) if site is None else (copy_module(model), weights)
+        shaped = nn.Identity()
     try:
         if weights is not None:
             model.load_state_dict(weights)
@@ -83,17 +55,24 @@ def predict(
             f"{error} If the run does not record its images' size, pass data.size."
         ) from error
     like = next(model.eval().parameters())
-    batches = (x if base and base.purpose != "images" else x.to(like) for x in new.batches)
+    is_tokens = source.preprocessing and not record.get("images")
+    batches = (x if is_tokens else x.to(like) for x in new.batches)
     scores = torch.cat([model(shaped(x[None])[0]).reshape(len(x), -1) for x in batches])
-    if base and base.purpose == "language":
-        return _perplexities(scores[:, 0].double().numpy(), new)
-    return _interpreted(scores.cpu().double(), new, record)
+    predictions = target.decode(scores.cpu().double(), new.targets, record)
+    return dataclasses.replace(predictions, files=new.files)
+
+
+def _target_of(config: Config, record: dict[str, Any]) -> Target:
+    """A loss that was a live object is gone, but the record tells whether it took classes."""
+    assert config.loss is not None
+    target = build_target(config.loss)
+    return least_squares() if target.has_classes and not record["classes"] else target
 
 
 def _weights_of(folder: Path, site: str | None) -> Any:
     sites = sites_in(folder)
     if site is not None and not sites:
-        raise InputError(f"{folder} has no personal layers, so leave out site={site}.")
+        raise InputError(f"{folder} has one model for all sites, so leave out site={site}.")
     if site not in sites and (site is not None or sites[1:]):
         raise InputError(
             f"{folder} has a model for each of the sites {listing(sites)}. Say whose to use, as "
@@ -122,19 +101,12 @@ def _read(folder: Path, rows: Any, config: Config, record: dict[str, Any], base:
             "Dataset. Load model.pt into your model, and call that."
         )
     rules = begun.rules if (begun := begun_in(folder)) else RULES
-    tables = options.for_rules(source, rules, False) if isinstance(source, options.Tables) else None
+    tables = options.for_rules(source, rules) if isinstance(source, options.Tables) else None
     return (
         read_texts(rows, record, tables, base)
         if base and tables
         else read_rows(rows, record, tables)
     )
-
-
-def _perplexities(losses: np.ndarray, new: NewRows) -> Predictions:
-    assert new.targets is not None
-    tokens = np.maximum(new.targets, 1)
-    score = {"perplexity": float(np.exp(losses.sum() / tokens.sum())), "rows": len(losses)}
-    return Predictions(np.exp(losses / tokens).tolist(), None, None, score)
 
 
 def _stored(
@@ -161,21 +133,3 @@ def _stored(
             kept[key] = name
     record = json.loads((folder / "data.json").read_text())
     return load_layers(kept, overrides).config(), record, kept["model"] == "linear"
-
-
-def _interpreted(outputs: torch.Tensor, new: NewRows, record: dict[str, Any]) -> Predictions:
-    classes, targets = record["classes"], new.targets
-    if not classes:
-        values, score = outputs.squeeze(1).numpy(), {}
-        if targets is not None and (known := ~np.isnan(targets)).any():
-            rmse = float(np.sqrt(np.mean((values - targets)[known] ** 2)))
-            score = {"rmse": rmse, "rows": int(known.sum())}
-        return Predictions(values.tolist(), None, None, score, new.files)
-    scores = nn.functional.pad(outputs, (1, 0)) if outputs.shape[1] == 1 else outputs
-    guesses, score = scores.argmax(1).numpy(), {}
-    if targets is not None and (known := ~np.isnan(targets)).any():
-        score = {"accuracy": float((guesses == targets)[known].mean()), "rows": int(known.sum())}
-    written = [record.get("written_as", {}).get(label, label) for label in classes]
-    return Predictions(
-        [written[k] for k in guesses], written, scores.softmax(1).numpy(), score, new.files
-    )

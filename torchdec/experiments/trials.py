@@ -12,10 +12,11 @@ from ..config.checking import resolved
 from ..config.schema import RECORDS, Compare
 from ..errors import InputError
 from ..runs.logs import Metrics
+from ..training.feature import SetUp
 from ..training.identity import without_paths
 from ..training.job import Job
 from ..training.opening import new_job
-from ..training.tasks import PointTask
+from ..training.tasks import Parts, PointTask
 from .sweeps import expand, spelled
 
 _BLOW_UP = 1e8  # times the first value
@@ -153,7 +154,8 @@ def _as_variant(entry: Any) -> tuple[Any, dict[str, Any]]:
 
 
 def run(config: Config, rules: int, solutions: dict[str, Any]) -> Curve:
-    job, seconds = new_job(config, watchful=False, rules=rules, solutions=solutions), 0.0
+    set_up = SetUp(config, rules, compares=True, parts=Parts(solutions=solutions))
+    job, seconds = new_job(set_up), 0.0
     if isinstance(job.task, PointTask) and job.task.solution is None:
         job.task.aim_at(_own_limit(config, rules))
     job.begin()
@@ -211,7 +213,7 @@ def _settings_of(job: Job) -> str:
 
 
 def _own_limit(config: Config, rules: int) -> Any:
-    job = new_job(config, watchful=False, rules=rules)
+    job = new_job(SetUp(config, rules, compares=True))
     job.begin()
     job.steps *= _LIMIT_STEPS
     while job.step < job.steps:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor, nn
@@ -12,6 +13,7 @@ from ..network import Summary
 from ..optim import DecentralizedOptimizer
 from ..runs.checkpoint import unwrapped
 
+_usual_bounds: WeakKeyDictionary[Any, float | None] = WeakKeyDictionary()  # by optimizer
 OWN_CLIPPING = (
     "That clips each rank's own gradient, which on unlike data moves the optimum. Clip all of an "
     "optimizer's parameters by their 2-norm, which keeps it."
@@ -46,13 +48,14 @@ def decentralized(optimizers: Iterable[Any]) -> list[DecentralizedOptimizer]:
 def clip_next_step(optimizer: Any, max_norm: float) -> None:
     """Have the optimizer do a trainer's clipping, since it can do so and keep the optimum."""
     (own,) = decentralized([optimizer])
-    usual, own.max_grad_norm = own.max_grad_norm, float(max_norm)
+    if own not in _usual_bounds:
+        _usual_bounds[own] = own.max_grad_norm
+        own.register_step_post_hook(_restore_bound)
+    own.max_grad_norm = float(max_norm)
 
-    def restore(*_: Any) -> None:
-        own.max_grad_norm = usual
-        hook.remove()
 
-    hook = own.register_step_post_hook(restore)
+def _restore_bound(optimizer: Any, *_: Any) -> None:
+    optimizer.max_grad_norm = _usual_bounds.get(optimizer)
 
 
 def share_untrained(model: nn.Module, optimizers: list[DecentralizedOptimizer]) -> None:

@@ -5,7 +5,7 @@ import torch
 
 from ..errors import InputError
 
-_STACKED, _PERSONAL = "_torchdec_stacked", "_torchdec_personal"
+_STACKED, _UNSENT = "_torchdec_stacked", "_torchdec_personal"
 
 
 class Placement:
@@ -43,8 +43,8 @@ class StackedParameter(torch.nn.Parameter):
 
     def __deepcopy__(self, memo: dict[int, object]) -> torch.Tensor:
         copy = super().__deepcopy__(memo)
-        if is_personal(self):
-            mark_personal(copy)
+        if not is_sent(self):
+            mark_unsent(copy)
         return copy
 
 
@@ -56,12 +56,12 @@ def is_stacked(parameter: torch.Tensor) -> bool:
     return getattr(parameter, _STACKED, False)
 
 
-def mark_personal(parameter: torch.Tensor) -> None:
-    setattr(parameter, _PERSONAL, True)
+def mark_unsent(parameter: torch.Tensor) -> None:
+    setattr(parameter, _UNSENT, True)
 
 
-def is_personal(parameter: torch.Tensor) -> bool:
-    return getattr(parameter, _PERSONAL, False)
+def is_sent(parameter: torch.Tensor) -> bool:
+    return not getattr(parameter, _UNSENT, False)
 
 
 def is_shared(rows: torch.Tensor) -> bool:

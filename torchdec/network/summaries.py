@@ -78,17 +78,6 @@ class Summary(enum.Enum):
         return value
 
 
-# What a private run may send: each is public, paid for, or computed from those alone.
-ALLOWED_UNDER_PRIVACY = frozenset(
-    Summary[name]
-    for name in (
-        *("SIGNALS", "SETTINGS", "MACHINE", "STOP", "FAILURE", "CHECKSUMS", "COLUMN_DIGESTS"),
-        *("COLUMN_NAMES", "SIZES", "NOISY_STATISTICS", "KEYS", "EARLIER_COLUMNS", "MODELS"),
-        *("OPTIMIZER_STATE", "DISTANCES"),
-    )
-)
-
-
 def _leaves(value: Any) -> Iterator[Any]:
     if isinstance(value, dict | list | tuple):
         for item in value.items() if isinstance(value, dict) else value:

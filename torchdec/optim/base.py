@@ -14,7 +14,7 @@ from ..errors import InputError
 from ..network import Cause, Network, Summary
 from ..network.exchange import Compression
 from ..network.multi_rank_agents import warn_of_all_reduce
-from ..network.placement import mark_personal
+from ..network.placement import mark_unsent
 from ..topology.varying import union_of
 from . import signatures
 from .checks import (
@@ -31,10 +31,10 @@ from .checks import (
 from .clipping import OwnClippingWatch, clip_, warn_of_moved_optimum
 from .direction import LocalOptimizer, MomentumDirection, OptimizerDirection, direction_defaults
 from .mixing import Neighbours
-from .personal import PersonalSteps, shared_groups
-from .state import PresentAgents, Progress, Rows, follow_lr, follow_momentum
-from .supervisor import Supervisor, supervisor_of
-from .torch_protocol import TorchProtocol
+from .personal import PersonalSteps
+from .state import PresentAgents, Progress, Rows, follow_lr, follow_momentum, is_own, shared_groups
+from .supervisor import Supervisor
+from .torch_protocol import TorchProtocol, supervisor_of
 from .tuning import METHODS, Analysis, Loop, Traits, check_setting
 
 Scratch = TypeVar("Scratch", default=Any)
@@ -195,7 +195,7 @@ class DecentralizedOptimizer(TorchProtocol, Generic[Scratch]):
             with torch.enable_grad():
                 loss = closure()
         supervisor_of(self.network).run(self, self._progress, self._advance)
-        if any(group.get("personal") for group in self.param_groups):
+        if any(map(is_own, self.param_groups)):
             self._personal = self._personal or PersonalSteps(
                 self.network, self.traits, self._local_optimizer
             )
@@ -283,8 +283,8 @@ class DecentralizedOptimizer(TorchProtocol, Generic[Scratch]):
             raise
         for parameter in param_group["params"]:
             self.state.setdefault(parameter, {})  # else torch's tools take a step to fill it
-            if param_group.get("personal"):
-                mark_personal(parameter)
+            if is_own(param_group):
+                mark_unsent(parameter)
         if self._agreed is not None:
             self._agree([param_group])
 

@@ -14,10 +14,6 @@ from .state import Group, Rows, follow_momentum, is_trained
 from .tuning import Traits
 
 
-def shared_groups(groups: list[Group]) -> list[Group]:
-    return [group for group in groups if not group.get("personal")]
-
-
 def check_personal(name: str, traits: Traits, group: Group) -> None:
     if not isinstance(group.get("personal", False), bool):
         raise InputError(f'"personal" is {group["personal"]!r}. Give True or False.')

@@ -8,9 +8,16 @@ import torch
 
 from .._torch import is_watched
 from ..network import Network
-from ..network.placement import mark_personal
-from .state import Progress, saving
-from .supervisor import supervisor_of
+from ..network.placement import mark_unsent
+from .elastic.supervisor import ElasticSupervisor
+from .state import Progress, is_own, saving
+from .supervisor import Supervisor
+
+_PLAIN = Supervisor()
+
+
+def supervisor_of(network: Network) -> Supervisor:
+    return ElasticSupervisor(network, network.membership) if network.membership else _PLAIN
 
 
 class TorchProtocol(torch.optim.Optimizer):
@@ -52,5 +59,5 @@ class TorchProtocol(torch.optim.Optimizer):
             state["_progress"] = Progress(*parts)
         super().__setstate__(state)
         for group in self.param_groups:  # a copy of a plain parameter has lost its mark
-            for parameter in group["params"] if group.get("personal") else ():
-                mark_personal(parameter)
+            for parameter in group["params"] if is_own(group) else ():
+                mark_unsent(parameter)

@@ -1,4 +1,4 @@
 """Models from Hugging Face, through transformers and PEFT.
 
-It imports no other package of torchdec. All files but `options` need the extra.
+It imports `data` and `targets`. All files but `options` need the extra.
 """

@@ -11,10 +11,11 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
+from ..data.model_source import ModelSource
 from ..errors import InputError
+from ..targets import NextTokens, Target
 from .frozen import hide_frozen
 from .hub import load, peft, quietly, stated_config, transformers
-from .options import Pretrained
 from .wrappers import ImageClassifier, LanguageModel, TextClassifier, Wrapper
 
 Purpose = Literal["text", "images", "language"]
@@ -24,6 +25,7 @@ _PURPOSES = {  # the class of transformers, PEFT's task, and our module
     "images": ("AutoModelForImageClassification", None, ImageClassifier),
     "language": ("AutoModelForCausalLM", "CAUSAL_LM", LanguageModel),
 }
+_ADAPTER_LR, _FINE_TUNING_LR = 2e-3, 5e-5
 _USUAL_TOKENS = 128
 _TEXTS_AT_ONCE = 4096
 _IMAGE_KEYS = (
@@ -37,19 +39,19 @@ _NOT_OF_THE_BASE = {  # keys of config.json that a run sets anew, or that only d
 }
 
 
-class Base:
-    """`build` sets the checksums.
+class Base(ModelSource):
+    """`options` are the keys of `Pretrained`.
 
-    Attributes:
-        digest: Of the weights, and of the vocabulary or the size and scaling of images.
-        settings_digest: Of all else that decides the outputs: config.json, the stored buffers, and
-            the rest of the preprocessing. A stored run may lack it.
+    The checksum "base" is of the weights, and of the vocabulary or the size and scaling of images.
+    "base_settings" is of all else that decides the outputs: config.json, the stored buffers, and
+    the rest of the preprocessing. A stored run may lack that one.
     """
 
-    def __init__(self, options: Pretrained, purpose: Purpose) -> None:
+    def __init__(self, options: Any, purpose: Purpose) -> None:
         if options.lora_modules and not options.lora:
             raise InputError("model.lora_modules needs a rank. Set model.lora, to 8 for example.")
-        self.options, self.purpose, self.digest, self.settings_digest = options, purpose, "", ""
+        self.options, self.purpose, self.preprocessing = options, purpose, self
+        self.adaptive_lr = _ADAPTER_LR if options.lora else _FINE_TUNING_LR
         self._config = load("AutoConfig", options)
         kind = "AutoImageProcessor" if purpose == "images" else "AutoTokenizer"
         self._processor = load(kind, options)
@@ -97,8 +99,19 @@ class Base:
     def pixels(self, image: Any) -> Tensor:
         return self._processor(image.convert("RGB"), return_tensors="pt")["pixel_values"][0]
 
-    def build(self, labels: list[str], like: Tensor) -> nn.Module:
-        """With an output for each label. Only what trains is among its parameters."""
+    def target_for(self, target: Target, loss_name: object) -> Target:
+        if self.purpose == "language" and loss_name != "cross_entropy":
+            raise InputError("With no data.target, the loss is cross_entropy. Set one of them.")
+        return NextTokens() if self.purpose == "language" else target
+
+    def build(
+        self, record: dict[str, Any], shape: tuple[int, ...], outputs: int, like: Tensor
+    ) -> nn.Module:
+        """Only what trains is among its parameters."""
+        if outputs < len(labels := record["classes"] or [record.get("target", "target")]):
+            raise InputError(
+                "A pretrained model has an output for each class. Set loss=cross_entropy."
+            )
         kind, task, wrapper = _PURPOSES[self.purpose]
         more: dict[str, Any] = {"dtype": like.dtype, "output_loading_info": True}
         if self.purpose != "language":
@@ -107,7 +120,7 @@ class Base:
         model, report = load(kind, self.options, **more)
         new = {*report["missing_keys"], *(key for key, *_ in report["mismatched_keys"])}
         self._require_fit(model, new)
-        self.digest, self.settings_digest = self._digests_of(model, new)
+        self.checksums = self._checksums_of(model, new)
         if self.purpose == "text":
             model.config.get_text_config().pad_token_id = self._padding
         if self.options.lora:
@@ -129,15 +142,21 @@ class Base:
                 "sees that token already. Set data.target, or use a model such as GPT-2."
             )
 
-    def matches(self, record: dict[str, Any]) -> bool:
-        """Whether this is the base of the run that wrote this data.json."""
-        return all(record.get(key, own) == own for key, own in self.checksums.items())
+    def require_same_start(self, record: dict[str, Any], run: Path, predicts: bool) -> None:
+        if all(record.get(key, own) == own for key, own in self.checksums.items()):
+            return
+        if predicts:
+            raise InputError(
+                f"{self.options.id} is not the model that {run} was trained on: its checksum "
+                "differs. Give that one, with model.id=FOLDER or model.revision=COMMIT."
+            )
+        if self.options.lora:  # without an adapter, the run's weights replace all of the base's
+            raise InputError(
+                f"model.start_from is {run}, an adapter for another base than {self.options.id}. "
+                "Set model.id to the one in that run's config.yaml."
+            )
 
-    @property
-    def checksums(self) -> dict[str, str]:
-        return {"base": self.digest, "base_settings": self.settings_digest}
-
-    def _digests_of(self, model: nn.Module, new: set[str]) -> tuple[str, str]:
+    def _checksums_of(self, model: nn.Module, new: set[str]) -> dict[str, str]:
         if self.purpose == "images":
             stated = self._processor.to_dict()
             inputs, more = ([stated.get(key) for key in keys] for keys in _IMAGE_KEYS)
@@ -148,7 +167,8 @@ class Base:
         parameters = {k: t for k, t in model.named_parameters() if k not in new}
         stored = model.state_dict().keys() - new
         buffers = {k: t for k, t in model.named_buffers() if k in stored}
-        return _digest(inputs, parameters), _digest([more, config], buffers)
+        settings = _digest([more, config], buffers)
+        return {"base": _digest(inputs, parameters), "base_settings": settings}
 
     def _with_lora(self, model: Any, task: str | None, new: set[str]) -> Any:
         """The head trains too, and so does any layer that the base's file lacks."""

@@ -7,7 +7,6 @@ from typing import Any
 
 from .._checks import needing
 from ..errors import InputError
-from .options import Pretrained
 
 with needing("pretrained", "model: pretrained"):
     import huggingface_hub
@@ -17,7 +16,7 @@ with needing("pretrained", "model: pretrained"):
 __all__ = ["load", "peft", "quietly", "stated_config", "transformers"]
 
 
-def load(kind: str, options: Pretrained, **more: Any) -> Any:
+def load(kind: str, options: Any, **more: Any) -> Any:
     """`kind` names a class of transformers, such as AutoTokenizer."""
     source = {"revision": options.revision, "trust_remote_code": options.trust_remote_code}
     try:
@@ -31,14 +30,14 @@ def load(kind: str, options: Pretrained, **more: Any) -> Any:
         ) from error
 
 
-def stated_config(options: Pretrained) -> dict[str, Any]:
+def stated_config(options: Any) -> dict[str, Any]:
     """What config.json itself says, without the defaults that differ between library versions."""
     with quietly():
         read = transformers.PretrainedConfig.get_config_dict
         return read(options.id, revision=options.revision)[0]
 
 
-def _remedy(options: Pretrained, error: Exception) -> str:
+def _remedy(options: Any, error: Exception) -> str:
     if "trust_remote_code" in str(error):
         return "It needs its own Python code. If you trust that, set model.trust_remote_code=true."
     if isinstance(error, ImportError):

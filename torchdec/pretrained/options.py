@@ -1,9 +1,12 @@
 """The keys of `model: pretrained`."""
 
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, Any
 
 from pydantic import Field
+
+from ..data.model_source import ModelSource
+from ..errors import InputError
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,3 +27,17 @@ class Pretrained:
     lora_modules: list[str] | None = None
     revision: str | None = None
     trust_remote_code: bool = False
+
+    def source(self, data_keys: dict[str, Any]) -> ModelSource:
+        from .base import Base  # it needs an extra
+
+        if data_keys.get("text") is not None:
+            return Base(self, "language" if data_keys["target"] is None else "text")
+        files = [data_keys.get(key) for key in ("file", "files")]
+        is_table = any(path and path.suffix[1:].isalpha() and not path.is_dir() for path in files)
+        if is_table or not (any(files) or "augment" in data_keys):
+            raise InputError(
+                "A pretrained model reads text or images. Name a table's column of text in "
+                "data.text, or give folders of images."
+            )
+        return Base(self, "images")

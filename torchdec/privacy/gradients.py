@@ -75,7 +75,7 @@ class PrivateGradients:
         colluders: int = 1,
         simulation_key: int | str | None = None,
     ) -> None:
-        if network.ranks.is_elastic:
+        if network.ranks.can_lose_ranks:
             raise InputError(
                 "A script's ranks cannot agree on what is spent while they come and go. Use a "
                 "network that is not elastic, or torchdec train with privacy."

@@ -2,8 +2,11 @@
 
 import contextlib
 import zlib
+from collections import deque
 from collections.abc import Iterator
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -14,6 +17,8 @@ from ..agents.tensors import copy_module, tensors_of
 from ..errors import InputError
 from .row_gradients import Batch, Losses, trained_parameters
 
+_TORCH_OWN = {*vars(nn.Module()), "_flat_weights", "_flat_weight_refs"}
+_CONTAINERS = list | tuple | set | dict | deque
 _REPAIR = (
     "Use GroupNorm or LayerNorm in its place, as opacus.validators.ModuleValidator.fix(model) does."
 )
@@ -70,7 +75,7 @@ def try_on_three_rows(model: nn.Module, losses: Losses, batch: Batch) -> None:
 
 @contextlib.contextmanager
 def keeping_no_rows(model: nn.Module) -> Iterator[None]:
-    """Undo what the block's forward passes store in attributes, and raise if a tensor changes."""
+    """Undo what the block's forward passes store in attributes, and raise if more changes."""
     attributes, before = Attributes(model), _fingerprints(model)
     try:
         yield
@@ -84,14 +89,25 @@ def keeping_no_rows(model: nn.Module) -> Iterator[None]:
         )
 
 
-def _fingerprints(model: nn.Module) -> dict[str, int]:
-    """A checksum of each tensor, since `.data` changes one without torch counting it."""
-    return {
-        name: zlib.crc32(
-            t.detach().to_dense().cpu().contiguous().view(-1).view(torch.uint8).numpy().data
-        )
-        for name, t in tensors_of(model).items()
+def _fingerprints(model: nn.Module) -> dict[str, Any]:
+    """Of each tensor, and of what the attributes hold in arrays and in containers of any depth."""
+    held = {
+        f"{name}.{key}".lstrip("."): value
+        for name, layer in model.named_modules()
+        for key, value in vars(layer).items()
+        if key not in _TORCH_OWN and isinstance(value, _CONTAINERS | np.ndarray)
     }
+    return {name: _fingerprint(value) for name, value in (held | tensors_of(model)).items()}
+
+
+def _fingerprint(value: Any) -> Any:
+    if isinstance(value, _CONTAINERS):
+        return list(map(_fingerprint, value.items() if isinstance(value, dict) else value))
+    if torch.is_tensor(value):  # a checksum, since `.data` changes one without torch counting it
+        value = value.detach().to_dense().cpu().contiguous().view(-1).view(torch.uint8).numpy()
+    if isinstance(value, np.ndarray):
+        return zlib.crc32(np.ascontiguousarray(value).data)
+    return repr(value) if isinstance(value, int | float | str) else type(value)
 
 
 def _seeded(model: nn.Module, losses: Losses, batch: Batch, seed: int) -> Tensor:

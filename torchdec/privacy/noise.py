@@ -48,7 +48,7 @@ class PairwiseNoise(OwnNoise):
         self._ranks = network.ranks.of_agents
         # One process is a simulation, in which each agent stands for a site.
         self._holders = self._ranks if self._ranks.any() else np.arange(network.size)
-        require_affordable(self._holders, colluders, network.ranks.is_elastic)
+        require_affordable(self._holders, colluders, network.ranks.can_lose_ranks)
         super().__init__(network, secret, needed)
         self._colluders, self._epoch, self._agreements = colluders, -1, 0
         self._levels_for: object = None
@@ -89,7 +89,9 @@ class PairwiseNoise(OwnNoise):
     def _agree_on_levels(self) -> np.ndarray:
         """Compute the levels for the agents that are present, and return their pairs."""
         network, present = self._network, np.array(self._network.alive)
-        needed = np.concatenate(network.ranks.values(Summary.KEYS, self._needed.tolist()))
+        own = list(zip(network.local, self._needed.tolist(), strict=True))
+        told = dict(pair for pairs in network.ranks.values(Summary.KEYS, own) for pair in pairs)
+        needed = np.array([told[agent] for agent in present])
         links = self._links_of(network.membership.graph if network.membership else network.topology)
         self._choose_levels(needed, present, links)
         return present[links]

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from ..agents.tensors import slots_of, swapped
-from ..agents.vectorized import VmapWatch
+from ..agents.vectorized import Unfit, VmapWatch
 
 Losses = Callable[..., Tensor]  # of a model and a batch's tensors, one for each row
 Batch = tuple[Tensor, ...]  # each has the rows in its first dimension
@@ -70,12 +70,14 @@ def by_vmap(
     with warnings.catch_warnings(action="ignore"):  # that vmap loops over some operation
         each = torch.vmap(of_a_row, randomness="different")
         found, *inputs = each(*views, *zeros, *(part[:, None] for part in batch))
-    wanted = [*shared, *zeros, *views]
+    wanted = [*trained, *zeros, *views]
     grads = iter(torch.autograd.grad(found, wanted, torch.ones_like(found), allow_unused=True))
     summed, backs, whole = (
         {p: grad for p, grad in zip(own, grads, strict=False) if grad is not None}
-        for own in (shared, weights, viewed)
+        for own in (trained, weights, viewed)
     )
+    if any(parameter in viewed for parameter in summed):
+        raise Unfit  # the loss reaches a parameter by another way than its module
     if summed:  # over all rows, which is of no use
         viewed |= dict.fromkeys(summed)
         return by_vmap(model, losses, batch, viewed)

@@ -91,6 +91,14 @@ class Prox:
         return f"{type(self).__name__}({arguments})"
 
 
+class Convex(Prox):
+    """A convex term, whose minimizers a central solver can find."""
+
+
+def is_convex(prox: Any) -> bool:
+    return prox is None or isinstance(prox, Convex)
+
+
 def is_entrywise(prox: Any) -> bool:
     return prox is None or getattr(prox, "entrywise", False)
 

@@ -7,10 +7,10 @@ from torch import Tensor
 
 from .._checks import whole_number
 from ..errors import InputError
-from .base import Point, Prox, Scalar, Step, norm, per_agent, shrink, soft_threshold, total
+from .base import Convex, Point, Scalar, Step, norm, per_agent, shrink, soft_threshold, total
 
 
-class L1(Prox):
+class L1(Convex):
     """`weight · Σ|x|`. Its prox is soft thresholding.
 
     >>> L1(0.5)(torch.tensor([[2.0, -0.25]]), 1.0)
@@ -29,7 +29,7 @@ class L1(Prox):
         return total(self.weight.like(x) * x.abs()).flatten()
 
 
-class SquaredL2(Prox):
+class SquaredL2(Convex):
     """`weight/2 · ‖x‖²`."""
 
     entrywise = True
@@ -44,7 +44,7 @@ class SquaredL2(Prox):
         return total(self.weight.like(x) / 2 * x * x).flatten()
 
 
-class ElasticNet(Prox):
+class ElasticNet(Convex):
     """`l1 · Σ|x| + l2/2 · ‖x‖²`."""
 
     entrywise = True
@@ -60,7 +60,7 @@ class ElasticNet(Prox):
         return total(self.l1.like(x) * x.abs() + self.l2.like(x) / 2 * x * x).flatten()
 
 
-class Distance(Prox):
+class Distance(Convex):
     """`weight · ‖x − center‖`. Summed over agents, its minimizer is their geometric median."""
 
     def __init__(self, center: Any, weight: Any = 1.0) -> None:
@@ -76,7 +76,7 @@ class Distance(Prox):
         return (self.weight.like(x) * norm(x - self.center.like(x))).flatten()
 
 
-class GroupLasso(Prox):
+class GroupLasso(Convex):
     """`weight · Σ ‖group‖`, where a group is a slice of the parameter along `dim`.
 
     For the weight of a linear or convolutional layer, `dim=0` makes a group of each output unit
@@ -100,7 +100,7 @@ class GroupLasso(Prox):
         return (x * x).sum(within, keepdim=True).sqrt()
 
 
-class NuclearNorm(Prox):
+class NuclearNorm(Convex):
     """`weight ·` the sum of the singular values. Dimensions after the first are flattened."""
 
     def __init__(self, weight: Any) -> None:
@@ -127,3 +127,11 @@ class NuclearNorm(Prox):
                 "Put biases and other vectors in a parameter group without this prox."
             )
         return x.flatten(2)
+
+
+def ridge_of(term: object) -> float:
+    """The strong convexity that a penalty adds to the objective."""
+    if not isinstance(term, SquaredL2 | ElasticNet):
+        return 0.0
+    weight = term.weight if isinstance(term, SquaredL2) else term.l2
+    return float(torch.as_tensor(weight.data, dtype=torch.float64).mean())

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
-from .base import Point, Prox, Scalar, Step, norm, soft_threshold, total
+from .base import Convex, Point, Scalar, Step, norm, soft_threshold, total
 
 
-class Constraint(Prox):
+class Constraint(Convex):
     def value(self, x: Tensor) -> Tensor:
         """0 for an agent that is in the set, up to rounding, and infinity for the others."""
         slack = torch.finfo(x.dtype).eps ** (2 / 3) * (1 + norm(x))

@@ -46,7 +46,7 @@ def _per_site(function: Callable[_P, _T]) -> Callable[_P, _T]:
     def wrapped(*args: _P.args, **kwargs: _P.kwargs) -> _T:
         given = inspect.signature(function).bind(*args, **kwargs)
         network = getattr(unwrapped(given.arguments["optimizer"]), "network", None)
-        if not (network and network.ranks.is_elastic):
+        if not (network and network.ranks.can_lose_ranks):
             return function(*args, **kwargs)
         if network.membership.elastic.recovers:  # else the trainer has given it its own folder
             given.arguments["folder"] = Path(given.arguments["folder"], f"rank-{network.rank}")

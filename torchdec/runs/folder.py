@@ -2,7 +2,6 @@
 
 import contextlib
 import json
-import os
 import secrets
 import shutil
 import warnings
@@ -12,6 +11,7 @@ from typing import Any, NamedTuple
 
 import filelock
 
+from .._launcher import is_restart
 from ..errors import InputError
 from ..files import disk
 from ..network import Cause, Network, Summary
@@ -74,8 +74,7 @@ class RunFolder:
         settings = {key: value for key, value in settings.items() if key not in _LENGTH}
         record = {"format": FORMAT, "steps": steps, "settings": settings, "watched": watched}
         record["rules"] = rules
-        restarted = os.environ.get("TORCHELASTIC_RESTART_COUNT", "") not in ("", "0")
-        restarted = any(self._network.ranks.values(Summary.SIGNALS, restarted))
+        restarted = any(self._network.ranks.values(Summary.SIGNALS, is_restart()))
         with self.writing():
             finished = not self.writes or self._settle(record, overwrite, restarted)
         if all(self._network.ranks.values(Summary.SIGNALS, finished)):

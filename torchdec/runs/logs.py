@@ -81,7 +81,7 @@ class MetricsLog:
         self._file = self._path.open("ab", buffering=0)
 
     def add(self, step: int, metrics: Metrics) -> None:
-        if step <= self._last:  # an elastic job may take a step again
+        if step <= self._last:  # a job whose ranks change may take a step again
             return
         self._last = step
         with disk.writing(self._path):

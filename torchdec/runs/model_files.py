@@ -1,4 +1,4 @@
-"""Where a run's folder keeps its model, and those of sites with personal layers."""
+"""Where a run's folder keeps its model, and any that the sites have of their own."""
 
 from pathlib import Path
 from urllib.parse import quote, unquote

@@ -1,14 +1,20 @@
-"""The one seam through which an optional feature joins a job and its loop."""
+"""The seam through which an optional feature joins a run.
+
+Its `Plan` acts before the job exists, and gives the `Feature` objects that act in the job's loop.
+"""
 
 import dataclasses
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from torch import Tensor
+from torch import Tensor, nn
 
+from .._rules import RULES
+from ..config import Config
 from ..runs.folder import RunFolder
 from ..runs.logs import Metrics
+from .tasks import Parts
 
 
 @dataclasses.dataclass
@@ -32,7 +38,7 @@ class Event:
 
 
 class Feature:
-    """Each hook does nothing here. `opening.new_job` lists the features, innermost first."""
+    """Each hook does nothing here."""
 
     columns: tuple[str, ...] = ()  # the keys of `metrics`
     lr_factor = 1.0
@@ -70,6 +76,43 @@ class Feature:
     def restore(self, saved: Any) -> None:
         pass
 
+    def write_models(self, mean: nn.Module, folder: RunFolder) -> dict[str, Tensor] | None:
+        """Write any further models. It may return what `model.pt` holds in place of `mean`."""
+        return None
+
     def run(self, finish: Callable[[], None], context: RunContext) -> None:
         """`finish` takes the remaining steps and writes the results."""
         finish()
+
+
+@dataclasses.dataclass
+class SetUp:
+    """All that a job is built from. Each plan may change it first."""
+
+    config: Config
+    rules: int = RULES  # by which defaults are read; a stored run keeps those it began with
+    folder: Path | None = None  # of a run that can be resumed
+    overwrite: bool = False
+    compares: bool = False  # if so, the run keeps no folder, and may diverge without an error
+    parts: Parts = dataclasses.field(default_factory=Parts)
+    network_options: dict[str, Any] = dataclasses.field(default_factory=dict)
+    agent_names: list[str] = dataclasses.field(default_factory=list)
+
+
+class Plan:
+    """One command's use of a feature. Each hook does nothing here."""
+
+    @staticmethod
+    def before_overwrite(folder: Path) -> None:
+        """Raise if the run there may not be erased. It is called whatever the new config says."""
+
+    def around(self, attempt: Callable[[SetUp], Any], set_up: SetUp, note: Any) -> Any:
+        """`attempt` builds the job and runs it. `note` says a line on the terminal."""
+        return attempt(set_up)
+
+    def prepare(self, set_up: SetUp) -> None:
+        """Raise if the config does not suit the feature, and put in the feature's parts."""
+
+    def features(self, job: Any) -> list[Feature]:
+        """Those that join the job, innermost first."""
+        return []

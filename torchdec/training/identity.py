@@ -145,7 +145,7 @@ def fresh_part(config: Config, network: Network) -> list[str]:
 def identity_of(config: Config, task: Task) -> dict[str, Any]:
     """The settings, and what the files that they name turned out to hold."""
     data = data_digest(task)
-    if task.network.ranks.is_elastic:
+    if task.network.ranks.can_lose_ranks:
         task.network.ranks.require_same({"the data": data})
     data = task.network.ranks.first(Summary.CHECKSUMS, data)
     graph = {} if config.sites else {"the graph": fingerprint(task.network.topology)}

@@ -2,14 +2,13 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._devices import use_device
-from .._version import RULES
+from .._rules import Behaviour
 from ..agents import consensus_error, mix_batch_norm
 from ..agents.batch_norm import judge_own_batches, layers_of
 from ..config import Config
@@ -19,7 +18,7 @@ from ..network import Network, Summary
 from ..optim.tuning import check_network
 from ..runs.logs import Metrics
 from ..topology.naming import with_names
-from .feature import Feature
+from .feature import Feature, SetUp
 from .identity import shared_settings
 from .optimizer_setup import build_optimizer
 from .tasks import ModelTask, ObjectiveTask, ProblemTask, Task
@@ -30,38 +29,27 @@ _BLOW_UP = 1e12  # times the first step's size
 
 
 class Job:
-    """Unless `watchful`, a step does not raise when this rank's own agents diverge.
+    """`opening.new_job` builds one with its features."""
 
-    `rules` are those by which "auto" is read. A stored run keeps the ones that it began with.
-    `elastic` is for the `Network`, and `names` are those of the agents.
-    """
-
-    def __init__(
-        self,
-        config: Config,
-        watchful: bool = True,
-        rules: int = RULES,
-        elastic: Any = False,
-        names: Sequence[str] = (),
-        new_task: Callable[..., Task] | None = None,
-        **task_options: Any,
-    ) -> None:
-        self._watchful, self.rules = watchful, rules
-        config = config.with_weights(None) if rules < 2 else config
+    def __init__(self, set_up: SetUp) -> None:
+        config, rules, names = set_up.config, set_up.rules, set_up.agent_names
+        self._watchful, self.rules = not set_up.compares, rules
+        config = config if Behaviour.BALANCED_DIGRAPHS.holds(rules) else config.with_weights(None)
         dtype = getattr(torch, config.dtype)
         like = torch.zeros((), dtype=dtype, device=use_device(config.device, dtype))
         topology, balancing = build_topology(config.topology, config.seed)
         topology = with_names(topology, names) if names else topology
         self.config = config = config.with_weights(balancing.better if balancing else None)
-        self.network = network = Network(topology, timeout=config.timeout, elastic=elastic)
+        self.network = network = Network(topology, timeout=config.timeout, **set_up.network_options)
         self.features: list[Feature] = []
-        # Rules 3 and 4 differ only under privacy, so a new site may join any job of either.
-        shared_rules = rules if config.privacy else min(rules, 3)
+        # Only noisy statistics need the cells apart, and they compare that by themselves. So a
+        # new site can still join a job that began before.
+        shared_rules = min(rules, Behaviour.CELLS_APART.rules_before)
         network.ranks.require_same(shared_settings(config) | {"the run's rules": shared_rules})
         method: Any = config.optimizer.target
         check_network(method.__name__, method.traits, topology)
         network.ranks.set_timeout(max(config.timeout, _LEAST_SET_UP_TIMEOUT))
-        self.task = (new_task or _new_task)(config, network, like, rules=rules, **task_options)
+        self.task = _new_task(config, network, like, set_up)
         if self.task.has_gradient and not method.traits.uses_gradient:
             raise InputError(
                 f"{config.optimizer.name} ignores gradients, so it would not see this loss. Use "
@@ -165,7 +153,7 @@ class Job:
             self._ceiling = _BLOW_UP * max(1.0, largest)
         if not largest < self._ceiling:
             agent = self.network.local[int(sizes.reshape(len(sizes), -1).amax(1).argmax())]
-            what = "iterate" if self.config.problem or self.config.privacy else "loss"
+            what = "iterate" if self.config.problem or not self.task.shares_scores else "loss"
             size = "NaN" if math.isnan(largest) else f"{largest:.3g}"
             raise self._diverged(f"the {what} of agent {agent} is {size}")
 
@@ -183,11 +171,10 @@ class Job:
         )
 
 
-def _new_task(config: Config, network: Network, like: Tensor, **options: Any) -> Task:
-    assert not config.privacy
+def _new_task(config: Config, network: Network, like: Tensor, set_up: SetUp) -> Task:
     if config.problem:
         return (ObjectiveTask if config.problem.is_code else ProblemTask)(config, network, like)
-    return ModelTask(config, network, like, **options)
+    return ModelTask(config, network, like, set_up.rules, set_up.parts)
 
 
 def _add_subgradient(prox: Any, parameter: Tensor) -> None:

@@ -35,10 +35,10 @@ def _train(opened: Opened, observer: Observer) -> tuple[Path, Job]:
             observer.understood(job)
             finished = folder.admit(identity, job.steps, overwrite, watched, job.rules)
         everyone = ranks.values(Summary.SIGNALS, finished)
-        if ranks.is_elastic and any(everyone) and not finished:
+        if ranks.can_lose_ranks and any(everyone) and not finished:
             raise InputError("The job has finished without this rank. Any other has its model.pt.")
-        if finished and (ranks.is_elastic or all(everyone)):
-            more = " Raise train.steps to go on, or pass --overwrite." * (not job.config.privacy)
+        if finished and (ranks.can_lose_ranks or all(everyone)):
+            more = " Raise train.steps to go on, or pass --overwrite." * job.task.shares_scores
             observer.note(f"This run is finished.{more}")
         else:
             try:

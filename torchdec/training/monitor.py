@@ -42,7 +42,7 @@ class Monitor:
     def _watch_lag(self, metrics: Metrics) -> None:
         """The worst agent's largest lag behind the mean model, once the start is over."""
         lag = (metrics.get("test_accuracy") or 0) - (metrics.get("worst_agent_accuracy") or 0)
-        if 5 * self._job.step >= self._job.steps and not self._job.task.has_personal_layers:
+        if 5 * self._job.step >= self._job.steps and self._job.task.has_one_model:
             known = self._progress.get("lag", [0.0, 0])
             self._progress["lag"] = max(known, [lag, self._job.step])
 

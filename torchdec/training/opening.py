@@ -1,4 +1,4 @@
-"""The job of a config, its features and its folder. A stored run keeps its first defaults."""
+"""Builds the job of a config, with its features, and finds its folder."""
 
 import dataclasses
 import functools
@@ -7,19 +7,15 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
-from .._version import RULES
+from .._rules import RULES, Behaviour
 from ..config import Config, Layers
 from ..network import Summary, is_alone
 from ..runs.folder import begun_in
-from .elastic.changing_members import ChangingMembers
-from .elastic.set_ups import until_it_runs
-from .elastic.site_memory import SiteMemory
-from .elastic.sites import Site
+from .feature import Plan, SetUp
+from .features import PLANS, refuse_conflicts
 from .identity import default_folder, digest, fresh_part, has_live_objects
 from .job import Job
 from .own_code import code_digests, imported_digests, warn_of_unlike_code
-from .private.refusals import ledger_in, refuse_to_erase, refuse_uncovered
-from .timing.features import timing_features
 
 Watched = dict[str, str]  # digests of what may change under a run with only a warning
 T = TypeVar("T")
@@ -32,72 +28,62 @@ class Opened(NamedTuple):
     overwrite: bool
 
 
-def new_job(
-    config: Config, memory: SiteMemory | None = None, ledger: Path | None = None, **options: Any
-) -> Job:
-    """The job of a config, with its features. `options` are those of `Job`."""
-    if config.privacy:
-        refuse_uncovered(config)
-        from .private.spending import PrivateTask, Spending  # they need an extra
-
-        options["new_task"] = functools.partial(PrivateTask, ledger=ledger)
-    elastic: Any = bool(config.outages)
-    if config.elastic:
-        memory = memory or SiteMemory(config, None)
-        elastic, names = memory.known, [name for name, _ in memory.known.sites]
-        config, options = config.with_agents(len(names)), options | {"names": names}
-        options |= {"folder": memory.folder if config.data_may_change else None}
-    job = Job(config, elastic=elastic, **options)
-    job.features += [ChangingMembers(job)] if elastic else []
-    job.features += timing_features(job)
-    job.features += [Spending(job)] if config.privacy else []
-    job.features += [Site(job, memory)] if memory and job.network.ranks.is_elastic else []
+def new_job(set_up: SetUp, plans: list[Plan] | None = None) -> Job:
+    refuse_conflicts(set_up.config)
+    plans = plans or [plan() for plan in PLANS]
+    set_up = dataclasses.replace(set_up, parts=dataclasses.replace(set_up.parts))
+    for plan in plans:
+        plan.prepare(set_up)
+    job = Job(set_up)
+    for plan in plans:
+        job.features.extend(plan.features(job))
     return job
+
+
+def before_overwrite(folder: Path) -> None:
+    for plan in PLANS:
+        plan.before_overwrite(folder)
 
 
 def with_job(
     layers: Layers, overwrite: bool, note: Callable[[str], None], run: Callable[[Opened], T]
 ) -> T:
-    """Open the job and `run` it. An elastic one is opened again whenever it needs a new set-up."""
-    # The last change of a default that decides the name of a run's folder came after rules 2.
-    config, earlier = layers.config(), dataclasses.replace(layers, rules=2).config()
-    opening = functools.partial(_open, layers.name, config, earlier)
-    if not config.elastic or (is_alone() and not config.sites):
-        return run(opening(overwrite, None))
-    folder = _folder(layers.name, config, code_digests(config))
-    memory = SiteMemory(config, None if overwrite else folder)
+    """Open the job and `run` it. A plan may have it opened again, for a new set-up."""
+    config, earlier = layers.config(), layers.as_first_released().config()
+    plans, folder = [plan() for plan in PLANS], _folder(layers.name, config, code_digests(config))
+    if overwrite:
+        before_overwrite(folder)
 
-    def attempt() -> T:
-        # Any other run's folder may name values that are too rare to be sent.
-        memory.folder = folder if memory.known.job else None
-        return run(opening(overwrite and not memory.known.job, memory))
+    def attempt(set_up: SetUp) -> T:
+        return run(_open(layers.name, earlier, set_up, plans))
 
-    return until_it_runs(attempt, memory, note)
+    for plan in plans:
+        attempt = functools.partial(plan.around, attempt, note=note)
+    can_resume = config.out or not has_live_objects(config)
+    return attempt(SetUp(config, folder=folder if can_resume else None, overwrite=overwrite))
 
 
-def _open(
-    name: str, config: Config, earlier: Config, overwrite: bool, memory: SiteMemory | None
-) -> Opened:
+def _open(name: str, earlier: Config, set_up: SetUp, plans: list[Plan]) -> Opened:
+    """`earlier` is the config under the defaults by which older runs' folders were named."""
+
     def rules_for(watched: Watched) -> int:
-        begun = None if overwrite else begun_in(_folder(name, earlier, watched))
+        begun = None if set_up.overwrite else begun_in(_folder(name, earlier, watched))
         return begun.rules if begun else RULES
 
-    def build(rules: int) -> Job:
-        return new_job(earlier if rules <= 2 else config, memory, rules=rules, ledger=ledger)
+    def config_for(rules: int) -> Config:
+        return set_up.config if Behaviour.STEP_FROM_DATA.holds(rules) else earlier
 
-    if overwrite:
-        refuse_to_erase(_folder(name, config, code_digests(config)))
-    ledger = None  # a run of live objects with no `out` never resumes, so its set-up needs none
-    if config.privacy and (config.out or not has_live_objects(config)):
-        ledger = ledger_in(_folder(name, config, code_digests(config)), overwrite)
+    def build(rules: int) -> Job:
+        return new_job(dataclasses.replace(set_up, config=config_for(rules), rules=rules), plans)
+
     job = build(rules_for(code_digests(earlier)))
     watched = _watched(job)
-    if (rules := rules_for(watched)) != job.rules and not (config.elastic or config.outages):
+    if (rules := rules_for(watched)) != job.rules and not earlier.members_change:
         job = build(rules)  # the name of the folder depends on the items of the user's data set
-    config = earlier if job.rules <= 2 else config
+    config = config_for(job.rules)
     path = _folder(name, config, watched, *fresh_part(config, job.network))
     warn_of_unlike_code(config, job.network)
-    return Opened(job, path, watched | imported_digests(config), overwrite)
+    return Opened(job, path, watched | imported_digests(config), set_up.overwrite)
 
 
 def _watched(job: Job) -> Watched:
@@ -113,5 +99,5 @@ def _folder(name: str, config: Config, *more: Any) -> Path:
     path = default_folder(name, config, *more)
     if config.site:
         return path.with_name(f"{path.name}-{config.site}")
-    is_site = config.elastic and not is_alone()
-    return path.with_name(f"{path.name}-rank-{os.environ.get('RANK')}") if is_site else path
+    has_own = config.members_change and not is_alone()
+    return path.with_name(f"{path.name}-rank-{os.environ.get('RANK')}") if has_own else path

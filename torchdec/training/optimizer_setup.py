@@ -7,10 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._rules import Behaviour
 from ..config import Config
 from ..errors import InputError
 from ..network import Cause
-from ..network.placement import is_personal
+from ..network.placement import is_sent
 from ..optim.base import DecentralizedOptimizer
 from ..optim.methods.tracking import tracking_modes
 from ..optim.tuning import stability
@@ -42,11 +43,10 @@ def build_optimizer(
                     parameter.detach().to(torch.promote_types(parameter.dtype, torch.float32)),
                     0.0,
                 )
-    if rules < 2:
+    if one_step := not Behaviour.TUNED_STEPS.holds(rules):
         options |= _cautious(options, network.topology)
-    tuning = Tuner(method, task, options | {"prox": prox}, rules < 2, bool(config.train.pace)).tune(
-        keys.lr
-    )
+    tuner = Tuner(method, task, options | {"prox": prox}, one_step, bool(config.train.pace))
+    tuning = tuner.tune(keys.lr)
     options |= tuning.options
     groups = _parameter_groups(task, prox)
     if (columns := tuning.column_steps) is not None:
@@ -63,7 +63,7 @@ def _parameter_groups(task: Task, prox: Any) -> list[dict[str, Any]]:
     by_kind: dict[tuple[bool, ...], list[Tensor]] = {}
     for parameter in task.module.parameters():
         is_free = prox is not None and id(parameter) not in penalized
-        kind = is_personal(parameter), is_free, id(parameter) in spared
+        kind = not is_sent(parameter), is_free, id(parameter) in spared
         by_kind.setdefault(kind, []).append(parameter)
     return [
         {"params": own, "prox": None if is_free else prox}

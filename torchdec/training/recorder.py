@@ -4,10 +4,7 @@ import contextlib
 from collections.abc import Iterator
 from typing import Any
 
-from torch import nn
-
-from ..agents import Agents
-from ..agents.tensors import personal_names
+from .._rules import Behaviour
 from ..config.checking import resolved
 from ..config.files import to_yaml
 from ..files import disk
@@ -15,7 +12,7 @@ from ..runs import pictures
 from ..runs.checkpoint import load_checkpoint, save_checkpoint
 from ..runs.folder import RunFolder
 from ..runs.logs import Metrics, MetricsLog, csv_text
-from ..runs.model_files import save_weights, site_folder, sites_in
+from ..runs.model_files import save_weights
 from ..topology.varying import union_of
 from .job import Job
 from .observer import Observer
@@ -36,7 +33,7 @@ class Recorder:
         job.step = self._resumed = next(filter(None, taken), 0) or load_checkpoint(
             self._checkpoints, job.task.module, job.optimizer, progress=progress
         )
-        if job.step and job.rules < 2:
+        if job.step and not Behaviour.TUNED_STEPS.holds(job.rules):
             job.keep_stored_lr(progress.setdefault("steps", stored_steps))
         progress["steps"] = job.steps
         for feature in job.features:
@@ -74,7 +71,7 @@ class Recorder:
             if (saved := feature.saved()) is not None:
                 self.progress[type(feature).__name__] = saved
         progress = self.progress
-        if job.task.keeps_scores:  # a checkpoint may be passed on, as the model may
+        if not job.task.shares_scores:  # a checkpoint may be passed on, as the model may
             progress = {k: v for k, v in progress.items() if k != "lag"} | {"metrics": {}}
         save_checkpoint(
             self._checkpoints,
@@ -87,27 +84,15 @@ class Recorder:
 
     def conclude(self) -> None:
         model, summary = summarize(self._job, self.progress, self._resumed)
-        task, path, ranks = self._job.task, self.folder.path, self._job.network.ranks
-        if task.has_personal_layers:
-            with ranks.on_its_own(), self.folder.writing():
-                for name, own in task.site_models(model):
-                    save_weights(own.state_dict(), site_folder(path, name))
-                    task.export(own, site_folder(path, name))
-        with ranks.on_its_own(), self.folder.writing():
-            if self.folder.writes:
-                self._write_model(model)
-                self.folder.write_json("summary.json", summary)
-
-    def _write_model(self, model: nn.Module) -> None:
-        """In a folder of several sites, one site's personal layers must not pass for all's."""
-        task, path, weights = self._job.task, self.folder.path, model.state_dict()
-        if task.has_personal_layers and len(sites_in(path)) > 1:
-            assert isinstance(task.module, Agents)
-            personal = personal_names(task.module.module)
-            weights = {name: tensor for name, tensor in weights.items() if name not in personal}
-        else:
-            task.export(model, path)
-        save_weights(weights, path)
+        job, path = self._job, self.folder.path
+        with job.network.ranks.on_its_own():
+            own = [feature.write_models(model, self.folder) for feature in job.features]
+            with self.folder.writing():
+                if self.folder.writes:
+                    if not (weights := next(filter(None, own), None)):
+                        job.task.export(model, path)
+                    save_weights(weights or model.state_dict(), path)
+                    self.folder.write_json("summary.json", summary)
 
     def _describe(self) -> MetricsLog:
         job, path = self._job, self.folder.path

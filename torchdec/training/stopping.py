@@ -40,7 +40,7 @@ class StopRequest:
 
     def is_due(self, step: int) -> bool:
         ranks = self._network.ranks
-        if len(ranks.members) == 1 or ranks.is_elastic:  # a site leaves, and the others go on
+        if len(ranks.members) == 1 or ranks.can_lose_ranks:  # a site leaves, and the others go on
             return self._signals > 0
         if step < self._next_poll:
             return False

@@ -41,7 +41,7 @@ def summarize(job: Job, progress: dict[str, Any], resumed: int) -> tuple[nn.Modu
         "train_loss": metrics.get("train_loss", metrics["loss"]),
     }
     summary |= {key: metrics.get(key) for key in _FIGURES} | {"bytes_sent": last["bytes_sent"]}
-    summary |= {key: metrics[key] for key in ("test_perplexity",) if key in metrics}
+    summary |= {key: value for key, value in metrics.items() if key.startswith("test_")}
     summary |= {"sparsity": _sparsity(job, model), "lr": job.lr}
     summary |= {"seconds": progress["seconds"], "resumed_from": resumed}
     is_past_its_best = best and best["step"] < job.step  # more steps would not help

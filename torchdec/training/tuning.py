@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from .. import prox
 from ..config.kinds.schedules import lr_of
 from ..errors import InputError
 from ..network import Summary
 from ..optim import DecentralizedOptimizer, auto_lr
 from ..optim.tuning import auto_momentum, step_limit
+from ..prox.base import is_convex, is_entrywise
+from ..prox.convex import ridge_of
 from ..topology.varying import union_of
 from .tasks import Task
 
@@ -20,9 +21,6 @@ USUAL_LR = 0.02
 _USUAL_MOMENTUM = 0.9
 # L / μ, where μ is not known. In 1500 steps, ten times as much left the agents apart.
 _ASSUMED_CONDITION = 1000
-
-# Convex, and a sum over entries: a step per entry leaves their minimizer where it is.
-_ENTRYWISE = (type(None), prox.L1, prox.SquaredL2, prox.ElasticNet, prox.Box, prox.NonNegative)
 
 
 @dataclasses.dataclass
@@ -119,7 +117,7 @@ class Tuner:
 
     def _with_momentum(self, lr: float | None) -> Tuning:
         lipschitz = float(self._curvatures("optimizer.momentum", None).max())
-        mu = (self._task.strong_convexity() or 0) + _ridge_of(self._task.prox)
+        mu = (self._task.strong_convexity() or 0) + ridge_of(self._task.prox)
         momentum, lr = auto_momentum(
             self._method, self._topology, lipschitz, mu, lr, **self._options
         )
@@ -127,8 +125,9 @@ class Tuner:
 
     def _column_steps(self) -> Tensor | None:
         """Steps that give each column the same curvature, at the agent where that is largest."""
-        traits = self._method.traits
-        if self._one_step or traits.accelerated or type(self._task.prox) not in _ENTRYWISE:
+        # A step per entry leaves only the minimizer of a convex sum over entries where it is.
+        is_kept = is_convex(self._task.prox) and is_entrywise(self._task.prox)
+        if self._one_step or self._method.traits.accelerated or not is_kept:
             return None
         curvatures = self._task.fit.column_curvatures() if self._task.fit else None
         if curvatures is None or not curvatures.any():
@@ -143,8 +142,8 @@ class Tuner:
     def _curvatures(self, key: str, columns: Tensor | None) -> np.ndarray:
         if not self._task.knows_curvature:
             raise InputError(
-                f"{key} needs L, which is known only for problems and linear models, and "
-                f"not under privacy. Give a number, such as "
+                f"{key} needs L, which is known only for problems and linear models with "
+                f"exact statistics. Give a number, such as "
                 f"{USUAL_LR if key.endswith('lr') else 0.9}."
             )
         return self._task.curvatures(columns)
@@ -165,10 +164,3 @@ class Tuner:
                 f"{USUAL_LR}."
             )
         return mu
-
-
-def _ridge_of(term: Any) -> float:
-    if isinstance(term, prox.SquaredL2 | prox.ElasticNet):
-        weight = term.weight if isinstance(term, prox.SquaredL2) else term.l2
-        return float(np.mean(np.asarray(weight.data)))
-    return 0.0

@@ -1,7 +1,6 @@
 """The losses that a config can name, each giving one number per example."""
 
 import copy
-import dataclasses
 import functools
 import inspect
 from collections.abc import Callable
@@ -14,65 +13,28 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from ...errors import InputError
+from ...targets import Classes, Quantity, Target
 from ..sections import Choice
 
 
-@dataclass(frozen=True)
-class Loss:
-    each: Callable[[Tensor, Tensor], Tensor]  # of outputs [examples, outputs] and targets
-    curvature: float  # bounds its Hessian in the outputs; 0 if it is not known
-    predict: Callable[[Tensor], Tensor] | None = None  # the class, if it is for classification
-    binary: bool = False  # whether one output scores the second class against the first
-    class_weights: Tensor | None = None  # that `each` holds already
-    counts_tokens: bool = False  # if so, a text's output is its summed loss, and its target a count
-
-    def weighted(self, weights: Tensor) -> "Loss":
-        def each(out: Tensor, y: Tensor) -> Tensor:
-            return self.each(out, y) * weights.to(out)[y]
-
-        return dataclasses.replace(self, each=each, class_weights=weights)
-
-    def per_token(self, classes: int) -> "Loss":
-        """For outputs of `[examples, tokens × classes]`: the mean over each example's tokens."""
-        each, predict = self.each, self.predict
-        assert predict is not None
-        return Loss(
-            lambda out, y: each(out.reshape(-1, classes), y.flatten()).view_as(y).mean(1),
-            self.curvature,
-            lambda out: predict(out.reshape(-1, classes)).view(len(out), -1),
-            self.binary,
-        )
-
-
-def next_token(mean_tokens: float) -> Loss:
-    """One divisor for all texts gives each token the same weight, wherever it is."""
-    return Loss(lambda out, y: out[:, 0] / mean_tokens, 0.0, counts_tokens=True)
-
-
-def cross_entropy() -> Loss:
+def cross_entropy() -> Target:
     """For any number of classes, with an output for each."""
-    return Loss(
-        lambda out, y: F.cross_entropy(out, y, reduction="none"), 0.5, lambda o: o.argmax(1)
-    )
+    return Classes(lambda out, y: F.cross_entropy(out, y, reduction="none"), 0.5)
 
 
-def logistic() -> Loss:
+def logistic() -> Target:
     """For two classes, with one output that is positive for the second."""
-
-    def each(out: Tensor, y: Tensor) -> Tensor:
-        return F.softplus(out[:, 0] * (1 - 2 * y), threshold=50)
-
-    return Loss(each, 0.25, lambda out: out[:, 0] > 0, binary=True)
+    return Classes(lambda out, y: F.softplus(out[:, 0] * (1 - 2 * y), threshold=50), 0.25, True)
 
 
-def least_squares() -> Loss:
+def least_squares() -> Target:
     """Half the square of the error, for a quantity."""
-    return Loss(lambda out, y: (out - y.view_as(out)).square().sum(1) / 2, 1.0)
+    return Quantity(lambda out, y: (out - y.view_as(out)).square().sum(1) / 2, 1.0)
 
 
-def huber(delta: Annotated[float, Field(gt=0)] = 1.0) -> Loss:
+def huber(delta: Annotated[float, Field(gt=0)] = 1.0) -> Target:
     """Half the square of an error up to `delta`, and linear beyond it."""
-    return Loss(
+    return Quantity(
         lambda o, y: F.huber_loss(o, y.view_as(o), reduction="none", delta=delta).sum(1), 1.0
     )
 
@@ -109,10 +71,9 @@ class OwnKeys(LossKeys):
     curvature: Annotated[float, Field(gt=0)] | None = None
 
 
-def build_loss(choice: Choice) -> Loss:
-    if not choice.is_code:
-        return choice.build()
-    function = choice.build()
+def build_target(choice: Choice) -> Target:
+    if isinstance(function := choice.build(), Target):
+        return function
     if not callable(function):
         raise InputError(f"loss must be a function of outputs and targets, but is {function!r}.")
     if hasattr(function, "reduction"):
@@ -122,8 +83,8 @@ def build_loss(choice: Choice) -> Loss:
         function = functools.partial(function, reduction="none")
     classify = choice.shared.classify
     classify = _takes_classes(function) if classify is None else classify
-    predict = (lambda out: out.argmax(1)) if classify else None
-    return Loss(_PerExample(function, str(choice.name)), choice.shared.curvature or 0.0, predict)
+    kind = Classes if classify else Quantity
+    return kind(_PerExample(function, str(choice.name)), choice.shared.curvature or 0.0)
 
 
 def _takes_classes(function: Any) -> bool:

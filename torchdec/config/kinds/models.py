@@ -4,20 +4,17 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import torch
 from pydantic import Field
 from torch import Tensor, nn
 
 from ...agents.tensors import copy_module
+from ...data.model_source import ModelSource
 from ...data.options import Several
 from ...errors import InputError
-from ...pretrained.options import Pretrained
 from ..sections import Choice
-
-if TYPE_CHECKING:
-    from ...pretrained.base import Base
 
 SUPPLIED = ("input_shape", "in_features", "in_channels", "out_features", "num_classes")
 MAX_PARAMETERS = 2**32  # over the agents of one process
@@ -49,52 +46,54 @@ def torchvision_kinds() -> dict[str, Callable[..., Any]]:
     return {name: models.get_model_builder(name) for name in models.list_models(models)}
 
 
-def build_model(
-    choice: Choice, shape: tuple[int, ...], outputs: int, copies: int
-) -> tuple[nn.Module, Callable[[Tensor], Tensor]]:
-    """The model, and what puts inputs of `[agents, batch, *shape]` in the form that it takes."""
-    sizes = (shape, math.prod(shape), shape[0] if shape else 1, outputs, outputs)
-    supplied = dict(zip(SUPPLIED, sizes, strict=True))
-    if choice.name in KINDS:
+def source_of(choice: Choice, data_keys: dict[str, Any], copies: int = 1) -> ModelSource:
+    """A kind whose keys have a method `source` brings its own."""
+    if not choice.is_code and hasattr(choice.target, "source"):
+        return choice.build().source(data_keys)
+    return _NewModel(choice, copies)
+
+
+@dataclasses.dataclass
+class _NewModel(ModelSource):
+    """One of torchdec's, of torchvision's, or the user's own."""
+
+    choice: Choice
+    copies: int  # that this process will hold
+
+    def build(
+        self, record: dict[str, Any], shape: tuple[int, ...], outputs: int, like: Tensor
+    ) -> nn.Module:
+        choice, sizes = self.choice, (math.prod(shape), shape[0] if shape else 1, outputs, outputs)
+        supplied = dict(zip(SUPPLIED, (shape, *sizes), strict=True))
+        if choice.name in KINDS:
+            self._require_room(supplied)
+        elif not choice.is_code:
+            if len(shape) != 3 or shape[0] not in (1, 3):
+                raise InputError(
+                    f"{choice.name} needs images, not inputs of shape {list(shape)}. Use mlp."
+                )
+            options, supplied = {"num_classes": outputs} | choice.options, {}
+            choice = dataclasses.replace(choice, options=options, is_code=True)
+        model = choice.build(**supplied)
+        if not isinstance(model, nn.Module):
+            raise InputError(f"model.name must give an nn.Module, but gave {type(model).__name__}.")
+        model = copy_module(model) if self.choice.is_code else model  # it may be a live object
+        return model.to(like.device, like.dtype)
+
+    def shaped(self, x: Tensor) -> Tensor:
+        if self.choice.name in KINDS:
+            return x if x.ndim == 3 else x.reshape(*x.shape[:2], -1)
+        return x.to_dense() if self.choice.is_code else x.expand(-1, -1, 3, -1, -1)  # in colour
+
+    def _require_room(self, supplied: dict[str, Any]) -> None:
         with torch.device("meta"):
-            count = sum(parameter.numel() for parameter in choice.build(**supplied).parameters())
-        if count * copies > MAX_PARAMETERS:
+            count = sum(p.numel() for p in self.choice.build(**supplied).parameters())
+        if count * self.copies > MAX_PARAMETERS:
             raise InputError(
-                f"{copies:,} copies of {count:,} parameters exceed the limit of {MAX_PARAMETERS:,} "
-                "in one process. Use a smaller model, fewer agents or more processes."
+                f"{self.copies:,} copies of {count:,} parameters exceed the limit of "
+                f"{MAX_PARAMETERS:,} in one process. Use a smaller model, fewer agents or more "
+                "processes."
             )
-        return choice.build(**supplied), lambda x: x if x.ndim == 3 else x.reshape(*x.shape[:2], -1)
-    if not choice.is_code:  # torchvision's models take colour images
-        if len(shape) != 3 or shape[0] not in (1, 3):
-            raise InputError(
-                f"{choice.name} needs images, not inputs of shape {list(shape)}. Use mlp."
-            )
-        outside = dataclasses.replace(
-            choice, options={"num_classes": outputs} | choice.options, is_code=True
-        )
-        return outside.build(), lambda x: x.expand(-1, -1, 3, -1, -1)
-    model = choice.build(**supplied)
-    if not isinstance(model, nn.Module):
-        raise InputError(f"model.name must give an nn.Module, but gave {type(model).__name__}.")
-    return model, lambda x: x.to_dense()
-
-
-def open_base(choice: Choice, data_keys: dict[str, Any]) -> "Base | None":
-    """The pretrained model that the config names, if it does."""
-    if choice.target is not Pretrained:
-        return None
-    from ...pretrained.base import Base  # it needs an extra
-
-    if data_keys.get("text") is not None:
-        return Base(choice.build(), "language" if data_keys["target"] is None else "text")
-    files = [data_keys.get(key) for key in ("file", "files")]
-    is_table = any(path and path.suffix[1:].isalpha() and not path.is_dir() for path in files)
-    if is_table or not (any(files) or "augment" in data_keys):
-        raise InputError(
-            "A pretrained model reads text or images. Name a table's column of text in data.text, "
-            "or give folders of images."
-        )
-    return Base(choice.build(), "images")
 
 
 @torch.no_grad()

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..._checks import listing
+from ..._rules import Behaviour
 from ...errors import InputError, SiteWarning
 from ...network import Cause, Network, Summary
 from ..loaded import Request
@@ -50,7 +51,8 @@ class Agreement:
         """`listed` are the columns that the config or a file's format makes categorical."""
         with self.network.ranks.together(Cause.DATA):
             self._check_each(listed, request, self._speakers if self.min_count > 1 else [])
-            own = self._common_values(self._target, request.rules < 2) if request.classify else []
+            with_test = not Behaviour.MATCHED_TEST_LABELS.holds(request.rules)
+            own = self._common_values(self._target, with_test) if request.classify else []
         named = self.everyone(Summary.COMMON_VALUES, own)
         if not request.classify:
             return None

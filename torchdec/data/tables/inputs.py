@@ -70,7 +70,7 @@ class Encoder:
         return Inputs(examples, (most,), {"features": schema.features()}, (note,) * bool(full))
 
     def _images(self, schema: Schema) -> Inputs:
-        """Without a pretrained model's own scaling, a fixed one needs no statistics."""
+        """Without a model's own scaling, a fixed one needs no statistics."""
         base, tables = self.request.base, self.files.tables
         side, dtype = self.options.size or FOLDER_SIZE, self.request.dtype
         transform = base.pixels if base else functools.partial(square_pixels, side=side)
@@ -103,7 +103,7 @@ class Encoder:
 
         def examples(parts: Parts, targets: Tensor) -> Examples:
             taken = np.concatenate([x[k][rows] for k, rows in parts])
-            if not request.has_budget:
+            if request.statistics.is_exact:
                 np.copyto(taken, fill, where=np.isnan(taken))
                 np.divide(np.subtract(taken, mean, out=taken), scale, out=taken)
             return Examples(torch.from_numpy(taken).to(request.dtype), targets)
@@ -113,7 +113,7 @@ class Encoder:
     def _scaling(self, x: list[np.ndarray], rows_in_all: int) -> list[np.ndarray]:
         """Each feature's fill, mean and scale."""
         zeros = np.zeros(x[0].shape[1])
-        if self.request.has_budget:
+        if not self.request.statistics.is_exact:
             return [zeros, zeros, zeros + 1]
         least = min(self.min_count, _LEAST_CELLS)
         own = [schemas.moments(x[k][rows], least) for k, rows in self.fitted]
@@ -126,7 +126,7 @@ class Encoder:
     def _sparse(self) -> Inputs:
         x, earlier = self.files.matrices or [], self.request.earlier
         scale = np.ones(x[0].shape[1])
-        if self.options.standardize and not self.request.has_budget:
+        if self.options.standardize and self.request.statistics.is_exact:
             own = sparse.largest_entries([x[k][rows] for k, rows in self.fitted])
             own = rounded_up(own) if self.min_count > 1 else own
             scale = np.max(self.everyone(Summary.SCALING, own.tolist()), 0)

@@ -8,16 +8,16 @@ import numpy as np
 import scipy.sparse as sp
 import torch
 
+from ..._rules import Behaviour
 from ...errors import InputError
 from ...network import Cause, Network, Summary
 from ..loaded import Examples, Loaded, Request, checksum
-from ..options import PrivateTables, Source, Tables, for_rules
+from ..options import CellsApart, Source, Tables, for_rules
 from ..own_files import own_paths
 from . import earlier_columns, sparse, suspect_columns
 from .categories import Agreement, rows_with_known_labels
 from .formats.npz import label_table
 from .inputs import Encoder
-from .noisy_categories import NoisyAgreement
 from .reading import Files, complete_rows, read_tables, select, training_files
 from .splitting import Parts, owner_names, split_rows
 from .table import Table, check_width
@@ -27,7 +27,7 @@ _MIN_COUNT = 5
 
 
 def load_tables(options: Tables, network: Network, request: Request) -> Loaded:
-    options = for_rules(options, request.rules, request.has_budget)
+    options = for_rules(options, request.rules, request.statistics.is_exact)
     with network.ranks.together(Cause.DATA):
         paths = _paths(options, network)
     files = read_tables(paths, options, network, request)
@@ -52,19 +52,20 @@ def load_matrices(pairs: list[Any], source: Source, network: Network, request: R
     files.matrices = matrices
     keys = {key.name: getattr(source, key.name) for key in dataclasses.fields(Source)}
     options = Tables(**keys, test_file=files.tables[1].path if pairs[1:] else None)
-    if request.has_budget:
-        options = for_rules(options, request.rules, True)
+    if not request.statistics.is_exact:
+        options = for_rules(options, request.rules, is_exact=False)
     return _load(files, options, network, request)
 
 
 def _load(files: Files, options: Tables, network: Network, request: Request) -> Loaded:
-    private, count = options.files is not None, training_files(len(files.tables), options)
-    min_count = (options.min_count or (_MIN_COUNT if request.rules > 2 else 1)) if private else 1
+    has_own_files, count = options.files is not None, training_files(len(files.tables), options)
+    usual_count = _MIN_COUNT if Behaviour.RARE_VALUES_STAY.holds(request.rules) else 1
+    min_count = (options.min_count or usual_count) if has_own_files else 1
 
     def everyone(kind: Summary, own: Any) -> list[Any]:
-        return network.ranks.values(kind, own) if private else [own]
+        return request.statistics.each(kind, own) if has_own_files else [own]
 
-    held_by_all = range(count if private else 0, count + bool(options.test_file))
+    held_by_all = range(count if has_own_files else 0, count + bool(options.test_file))
     shared = [_checksum(files, k) for k in held_by_all]
     columns = files.tables[0].names if len(files.tables[0].names) <= 1000 else None
     with network.ranks.together(Cause.DATA):
@@ -82,15 +83,15 @@ def _load(files: Files, options: Tables, network: Network, request: Request) -> 
         name for name in tables[0].names[:-1] if any(name in t.nominal for t in tables[:count])
     ]
     listed |= {name for own in everyone(Summary.COLUMN_NAMES, nominal) for name in own}
-    keeps_rows = isinstance(options, PrivateTables)  # those that cannot be used get no target
-    agreeing = NoisyAgreement if keeps_rows or (private and request.has_budget) else Agreement
+    keeps_rows = isinstance(options, CellsApart)  # those that cannot be used get no target
+    agreeing = (request.statistics.agreement if keeps_rows or has_own_files else None) or Agreement
     agreement = agreeing(tables, count, options, min_count, network, everyone)
     classes = agreement.classes(listed, request)
     classes = earlier["classes"] if earlier else classes
     with network.ranks.together(Cause.DATA):
         _keep_known_labels(files, count, classes or [], keeps_rows)
     schema, written = agreement.schema(classes), agreement.spellings(classes or [])
-    if private or network.rank == 0:
+    if has_own_files or network.rank == 0:
         suspect_columns.warn_of_columns(tables[0], schema.classes, set(schema.categories))
     with network.ranks.together(Cause.DATA):
         if earlier and not files.matrices:
@@ -99,7 +100,7 @@ def _load(files: Files, options: Tables, network: Network, request: Request) -> 
         train, test = split_rows(y, count, owners, options, network, request)
     pooled = everyone(Summary.SIZES, [[len(rows) for _, rows in side] for side in (train, test)])
     sizes, test_sizes = (np.concatenate(side) for side in zip(*pooled, strict=True))
-    fitted = train if private else [(0, np.concatenate([rows for _, rows in train]))]
+    fitted = train if has_own_files else [(0, np.concatenate([rows for _, rows in train]))]
     encoder = Encoder(files, fitted, options, request, network, everyone, min_count)
     inputs = encoder.inputs(schema, int(sizes.sum()))
 
@@ -110,13 +111,13 @@ def _load(files: Files, options: Tables, network: Network, request: Request) -> 
     notes = [note for table in [*tables[:2], *tables[2:][-1:]] for note in table.notes]
     notes += inputs.notes
     if files.matrices is not None:
-        is_scaled = options.standardize and not request.has_budget
+        is_scaled = options.standardize and request.statistics.is_exact
         notes.append(f"The data stays sparse{', and is scaled but not centred' * is_scaled}.")
     tested = examples(test)
-    has_owners = (private or owners is not None) and not options.test_file
-    agents = network.local if private else range(network.size)
+    has_owners = (has_own_files or owners is not None) and not options.test_file
+    agents = network.local if has_own_files else range(network.size)
     return Loaded(
-        examples(train if private else train[network.local.start : network.local.stop]),
+        examples(train if has_own_files else train[network.local.start : network.local.stop]),
         sizes,
         tested,
         len(tested) if options.test_file else int(test_sizes.sum()),
@@ -124,8 +125,8 @@ def _load(files: Files, options: Tables, network: Network, request: Request) -> 
         schema.classes,
         {"target": schema.names[-1], "classes": schema.classes, **inputs.record},
         for_prediction={"written_as": written, "file_columns": columns},
-        is_private=private,
-        test_is_split=private and not options.test_file,
+        has_own_files=has_own_files,
+        test_is_split=has_own_files and not options.test_file,
         test_owners=np.repeat(agents, test_sizes[agents]) if has_owners else None,
         owner_names=None if owners is None else owner_names(owners, options, network),
         withheld_classes=agreement.withheld_classes(schema.classes or []),

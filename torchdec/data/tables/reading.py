@@ -12,7 +12,7 @@ from ...files.foreign_formats import refuse_foreign
 from ...files.text import decode, read_bytes
 from ...network import Cause, Network, Summary
 from ..loaded import Request
-from ..options import PrivateTables, Tables
+from ..options import CellsApart, Tables
 from .alignment import aligned
 from .formats import (
     arff,
@@ -72,7 +72,7 @@ def read_tables(paths: list[Path], options: Tables, network: Network, request: R
     tables = [file for file in files if isinstance(file, Table)]
     with network.ranks.together(Cause.DATA):
         own = [_extent(file, options, request) for file in sparse]
-    is_sent = options.files or not request.has_budget
+    is_sent = options.files or request.statistics.is_exact
     told = network.ranks.values(Summary.SIZES, own) if is_sent else [own]
     gathered = [[_Extent(*extent) for extent in each] for each in told]
     extents = [extent for each in gathered for extent in each]
@@ -111,14 +111,16 @@ def read_tables(paths: list[Path], options: Tables, network: Network, request: R
 
 def _extent(file: Sparse, options: Tables, request: Request) -> _Extent:
     (low, high), entries = file.index_range(), int(file.matrix.nnz)
-    if request.has_budget and options.files and not file.has_width:
+    if not request.statistics.is_exact and options.files and not file.has_width:
         if low < 1 or high > (options.features or 0):
             raise InputError(
                 f"{file.path} has indices from {low} to {high}, which under privacy may not be "
                 "told. Number them from 1, and declare the highest in data.features."
             )
         low, high = 1, options.features or 0
-    entries *= not (isinstance(options, PrivateTables) or (request.has_budget and options.files))
+    entries *= not (
+        isinstance(options, CellsApart) or (not request.statistics.is_exact and options.files)
+    )
     return _Extent(low, high, len(file.labels), entries, file.has_width)
 
 
@@ -138,7 +140,7 @@ def read_file(path: Path, options: Tables, needs_target: bool = True) -> Table |
     if data.startswith(b"PAR1\x15"):
         return parquet.parse(data, path, options)
     text = decode(data, path, options.encoding, _FORMATS)
-    if isinstance(options, PrivateTables):
+    if isinstance(options, CellsApart):
         private_layout.require_declared_encoding(data, path, options)
     del data
     if arff.is_arff(text):
@@ -247,7 +249,7 @@ def complete_rows(table: Table, options: Tables, features: int) -> Table:
         )
     if lost.any():
         table.notes.append(f"{lost.sum():,} rows of {table.path.name} lack a value: left out.")
-    if isinstance(options, PrivateTables):  # the count and the split must not depend on a cell
+    if isinstance(options, CellsApart):  # the count and the split must not depend on a cell
         table.blank(np.flatnonzero(lost), features + 1)
         lost = missing[:, features + 1 :].any(1)  # a row with no owner is no agent's to count
     return table.rows(np.flatnonzero(~lost))

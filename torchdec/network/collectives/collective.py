@@ -19,7 +19,7 @@ from ..._checks import listing
 from ...errors import CommunicationError, DivergenceError, InputError, TorchdecError, blamed
 from ...topology.varying import AnyTopology, fingerprint, union_of
 from ..multi_rank_agents import local
-from ..summaries import ALLOWED_UNDER_PRIVACY, Cause, Summary
+from ..summaries import Cause, Summary
 from ..transport import (
     DEFAULT_TIMEOUT,
     Exchange,
@@ -39,7 +39,7 @@ _OF_THE_DATA = (Summary.SIZES, Summary.COMMON_VALUES, Summary.SCALING, Summary.C
 
 
 class DataChanged(InputError):
-    """A rank that returns to an elastic job has other data than at that job's set-up."""
+    """A rank that returns to a running job has other data than at that job's set-up."""
 
     def __init__(self, set_up: str) -> None:
         super().__init__("This rank's data is not what the job was set up with.")
@@ -65,7 +65,7 @@ class Collective:
         """Check that all ranks hold this graph, and keep to its links from now on."""
         transport, facts = self._transport, {"the graph": fingerprint(topology)}
         transport.nodes = union_of(topology).nodes
-        if transport.is_elastic or not transport.peers:
+        if transport.can_lose_ranks or not transport.peers:
             self.require_same(facts)
             return
         identity = (
@@ -94,9 +94,9 @@ class Collective:
         return np.repeat(np.arange(len(self.members)), np.diff(self._transport.placement.bounds))
 
     @property
-    def is_elastic(self) -> bool:
+    def can_lose_ranks(self) -> bool:
         """Whether there are other ranks, and they may die and return."""
-        return self._transport.is_elastic
+        return self._transport.can_lose_ranks
 
     @property
     def has_failed(self) -> bool:
@@ -110,16 +110,16 @@ class Collective:
         return self._transport.name(rank)
 
     def on_its_own(self) -> contextlib.AbstractContextManager[None]:
-        """A block in which a rank of an elastic job, which has its own folder, waits for nobody."""
-        return self._transport.alone() if self.is_elastic else contextlib.nullcontext()
+        """A block in which a rank that may be lost, and so has its own folder, waits for nobody."""
+        return self._transport.alone() if self.can_lose_ranks else contextlib.nullcontext()
 
-    def withhold_exact_summaries(self) -> None:
-        """From now on, sending a kind that a privacy guarantee does not cover is an error."""
-        self._allowed = ALLOWED_UNDER_PRIVACY
+    def allow_only(self, kinds: frozenset[Summary]) -> None:
+        """From now on, sending any other kind is an error."""
+        self._allowed = kinds
 
     def _checked(self, kind: Summary, value: Any) -> Any:
         if kind not in self._allowed:
-            raise TorchdecError(f"A private run was about to send {kind.title}, and has stopped.")
+            raise TorchdecError(f"The run was about to send {kind.title}, which it may not.")
         return kind.checked(value)
 
     def set_timeout(self, seconds: float) -> None:
@@ -146,7 +146,7 @@ class Collective:
         return self._transport.present.index(self._transport.rank)
 
     def _recalled(self, compute: Callable[[], Any]) -> Any:
-        """The plain result of a collective, which an elastic set-up records or replays."""
+        """The plain result of a collective, which is recorded for a rank that comes later."""
         transcript = self._transport.transcript
         if transcript is None:
             return compute()
@@ -247,7 +247,7 @@ class Collective:
                     f"{names[held.index(usual)]} has {usual[:300]}. Run the same code and "
                     "settings on every rank."
                 )
-                is_right = self.is_elastic and held[self._place] == usual
+                is_right = self.can_lose_ranks and held[self._place] == usual
                 raise blamed(error, "another rank") if is_right else error
 
     @contextlib.contextmanager

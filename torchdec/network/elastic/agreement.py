@@ -86,6 +86,7 @@ def gather(
     limit: float,
     waiting: Callable[[str], None],
     names: Sequence[Any] = (),
+    clock: Any = time,
 ) -> View:
     """Agree on a view, and form its group. The job's first one needs every rank.
 
@@ -97,8 +98,9 @@ def gather(
         limit: The seconds after which to give up.
         waiting: Called again and again with the reason, while there is no majority.
         names: Of the ranks, for that reason.
+        clock: It has `monotonic` and `sleep`.
     """
-    start = attempt = time.monotonic()
+    start = attempt = clock.monotonic()
     _begin(own, board)
     while True:
         others, incomplete = board.survey()
@@ -109,7 +111,7 @@ def gather(
         reason = None
         if adopted := next((s for s in others if s.state != "gathering" and _names(s, own)), None):
             own.proposal = adopted.proposal  # it has seen all of us propose this
-        elif (incomplete or busy) and time.monotonic() < attempt + patience:
+        elif (incomplete or busy) and clock.monotonic() < attempt + patience:
             own.proposal = []
         elif len(ready) == own.ranks or (own.job and is_majority(list(ready), own.ranks)):
             own.proposal = [_entry(ready[rank]) for rank in sorted(ready)]
@@ -122,15 +124,15 @@ def gather(
                 own.state, own.epoch = "running", view.epoch
                 board.publish(own)
                 return view
-            attempt = time.monotonic()
+            attempt = clock.monotonic()
             _begin(own, board)
         board.publish(own)
-        if time.monotonic() > start + limit:
+        if clock.monotonic() > start + limit:
             cause = reason or "The ranks see different parts of the job, and cannot agree."
             raise GaveUp(f"Gave up after {limit:g} s. {cause}")
         if reason:
             waiting(reason)
-        time.sleep(_POLL_SECONDS)
+        clock.sleep(_POLL_SECONDS)
 
 
 def is_alike(status: Status, own: Status) -> bool:

@@ -30,7 +30,7 @@ class Transport:
     def __init__(
         self, group: Any, agents: int, timeout: float, place: tuple[int, int] | None = None
     ) -> None:
-        self.group, self.timeout, self.is_elastic = group, timeout, place is not None
+        self.group, self.timeout, self.can_lose_ranks = group, timeout, place is not None
         self.members = [0] if group is None else dist.get_process_group_ranks(group)
         self.rank = 0 if group is None else dist.get_rank(group)
         if place is not None:
@@ -49,7 +49,7 @@ class Transport:
         self.waited = 0.0  # seconds, for messages
         self.listeners: list[Any] = []  # each a `RoundListener`
         self.failure: str | None = None
-        self.transcript: list[Any] | None = None  # of the collectives of an elastic set-up
+        self.transcript: list[Any] | None = None  # of the set-up's collectives, for a latecomer
         self.replays, self.replayed_set_up = False, ""
 
     def next_serial(self) -> int:
@@ -104,7 +104,7 @@ class Transport:
             self.present, self.peers, self.transcript, self.replays = kept
 
     def post(self, sends: bool, tensor: torch.Tensor, peer: int, tag: int) -> Any:
-        if not self.is_elastic:
+        if not self.can_lose_ranks:
             return (dist.isend if sends else dist.irecv)(
                 tensor, self.members[peer], self.group, tag
             )

@@ -98,7 +98,7 @@ class Exchange:
         deadline = start + (transport.timeout if patience is None else patience)
         silent: set[int] = set()
         # Waiting goes on after a link has closed: its rank may only have given up on a third.
-        while self._handles and not (transport.is_elastic and (silent or self._closed)):
+        while self._handles and not (transport.can_lose_ranks and (silent or self._closed)):
             peer, handle = self._handles.pop(0)
             try:
                 handle.wait(timedelta(seconds=max(deadline - time.monotonic(), 0.001)))

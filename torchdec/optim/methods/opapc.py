@@ -11,9 +11,8 @@ from ..._checks import number_in, whole_number
 from ...errors import InputError
 from ...network import Network
 from ..base import DecentralizedOptimizer
-from ..personal import shared_groups
 from ..signatures import Options
-from ..state import Group, Rows
+from ..state import Group, Rows, shared_groups
 from ..tuning import Analysis, Traits
 
 

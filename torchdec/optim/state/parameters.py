@@ -1,5 +1,7 @@
 """What an optimizer asks of one parameter."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -20,3 +22,12 @@ def is_trained(parameter: Tensor) -> bool:
 def own_shape(parameter: Tensor) -> torch.Size:
     """The shape of one agent's copy."""
     return parameter.shape[1:] if is_stacked(parameter) else local(parameter).shape
+
+
+def is_own(group: dict[str, Any]) -> bool:
+    """Whether each agent trains this group for itself, and never sends it."""
+    return bool(group.get("personal"))
+
+
+def shared_groups(groups: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    return [group for group in groups if not is_own(group)]

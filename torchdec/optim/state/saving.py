@@ -15,7 +15,7 @@ from ...errors import InputError
 from ...network import Network
 from ...network.placement import is_shared, name_agents
 from ...topology.varying import fingerprint
-from .parameters import own_shape
+from .parameters import is_own, own_shape
 from .progress import Progress
 
 FORMAT = 1
@@ -75,10 +75,7 @@ def restore(
             f"The saved state has groups of {saved_sizes} parameters, but this optimizer has "
             f"{sizes}. Build it with the model and groups that were saved."
         )
-    kinds = [
-        [bool(g.get("personal")) for g in own]
-        for own in (saved["param_groups"], optimizer.param_groups)
-    ]
+    kinds = [list(map(is_own, own)) for own in (saved["param_groups"], optimizer.param_groups)]
     if kinds[0] != kinds[1]:
         raise InputError(
             f'The saved groups have "personal" {kinds[0]}, but this optimizer\'s have {kinds[1]}. '

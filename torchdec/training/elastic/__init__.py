@@ -1,1 +1,1 @@
-"""The features of a job whose agents leave and return. Only `opening.py` imports it."""
+"""The features of a job whose agents leave and return. `plan.py` is its way in."""

@@ -22,7 +22,7 @@ class ChangingMembers(Feature):
     def __init__(self, job: Job) -> None:
         outages, network = job.config.outages, job.network
         assert network.membership is not None
-        if outages and network.ranks.is_elastic:
+        if outages and network.ranks.can_lose_ranks:
             raise InputError("Simulated outages run in one process. Start it without torchrun.")
         self._job, self._membership = job, network.membership
         self._schedule = outages and OutageSchedule(outages, network.size, job.config.seed)

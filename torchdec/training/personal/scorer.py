@@ -1,25 +1,26 @@
 """Scores in which each row meets the mean shared layers and its own agent's personal ones."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from ...agents import Agents
-from ...config.kinds.losses import Loss
+from ...agents.tensors import tensors_of, unsent_tensors
 from ...data.loaded import Examples, Selection
-from ..scoring.scorer import PerRow, Scorer
-from .layers import as_agent
+from ...targets import Target
+from ..tasks.scorer import PerRow, Scorer, joined
 
 
 class PersonalScorer(Scorer):
     """Test rows that belong to no agent are scored by every agent."""
 
-    def __init__(self, agents: Agents, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        data, local, self._agents = self.data, self.network.local, agents
+    has_one_model = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        data, local = self.data, self.network.local
         owners, everything = data.test_owners, np.arange(len(data.test))
         rows = [everything if owners is None else everything[owners == agent] for agent in local]
         sizes = [len(own) for own in rows]
@@ -34,13 +35,22 @@ class PersonalScorer(Scorer):
             self._sizes[data.validation] = data.validation_sizes[local].tolist()
 
     def _score(
-        self, model: nn.Module, source: Examples, loss: Loss, rows: Tensor | None = None
+        self, model: nn.Module, source: Examples, target: Target, rows: Tensor | None = None
     ) -> PerRow:
         parts, shards = [], torch.arange(len(source)).split(self._sizes[source])
         for place, own in enumerate(shards):
             own = own if rows is None else own[torch.isin(own, rows)]
-            parts.append(super()._score(as_agent(model, self._agents, place), source, loss, own))
-        return PerRow(*(torch.cat(field, 1) for field in zip(*parts, strict=True)))
+            parts.append(super()._score(as_agent(model, self.agents, place), source, target, own))
+        return joined(parts)
 
-    def _worst_accuracy(self, agents: Agents, spare: nn.Module, scored: PerRow) -> float:
+    def _worst_accuracy(self, spare: nn.Module, scored: PerRow) -> float:
         return min(site["test_accuracy"] for site in self._by_site(scored) if site["test_rows"])
+
+
+@torch.no_grad()
+def as_agent(model: nn.Module, agents: Agents, place: int) -> nn.Module:
+    """`model`, whose personal layers are overwritten with those of a local agent."""
+    own = tensors_of(model)
+    for name, stacked in unsent_tensors(agents.module).items():
+        own[name].copy_(stacked[place])
+    return model

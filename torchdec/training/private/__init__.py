@@ -1,1 +1,1 @@
-"""A run with `privacy`: its task, its scaling, its place in the loop, and what it refuses."""
+"""A run with `privacy`: its statistics, its gradients and its budget. `plan.py` is its way in."""

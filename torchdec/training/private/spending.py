@@ -1,8 +1,9 @@
 """The budget's place in the loop: steps that were lost stay spent, and the run ends with it."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
+from ..._rules import Behaviour
 from ...errors import InputError
 from ...network import Summary
 from ...optim import AllReduce
@@ -12,8 +13,6 @@ from ...runs.logs import Metrics
 from ...topology import Topology
 from ..feature import Feature, RunContext
 from ..job import Job
-from .refusals import LEDGER
-from .task import PrivateTask
 
 _NOTHING = "none: with privacy.simulation_key anyone can repeat the noise, so it protects nothing"
 _EARLIER_READING = (
@@ -26,10 +25,12 @@ _BEARABLE_LACK = 3  # a third of the rounds cost a hypercube half a point; a sev
 class Spending(Feature):
     columns = ("epsilon_spent",)
 
-    def __init__(self, job: Job) -> None:
-        assert isinstance(job.task, PrivateTask) and job.config.privacy is not None
-        self._job, self._task, self._terms = job, job.task, job.config.privacy
-        self._budget, self._ranks = job.task.budget, job.network.ranks
+    def __init__(self, job: Job, ledger: str) -> None:
+        """`ledger` is the name of its folder in the run's."""
+        assert job.config.privacy is not None
+        self._task = cast(Any, job.task)
+        self._job, self._ledger, self._terms = job, ledger, job.config.privacy
+        self._budget, self._ranks = self._task.statistics.budget, job.network.ranks
         self._asked = job.steps
         job.steps = min(self._ranks.as_at_set_up(Summary.SIGNALS, self._budget.planned_steps))
         job.steps = min(job.steps, self._asked)
@@ -37,7 +38,7 @@ class Spending(Feature):
 
     def run(self, finish: Callable[[], None], context: RunContext) -> None:
         job, budget = self._job, self._budget
-        budget.ledger.keep_in(context.folder.path / LEDGER)
+        budget.ledger.keep_in(context.folder.path / self._ledger)
         budget.agree_on_steps_left()
         # After a crash or a change of sites, one step at least brings the agents together.
         job.lost_steps = max(job.steps - job.step - max(budget.steps_left, 1), 0)
@@ -80,14 +81,18 @@ class Spending(Feature):
         text = "each training row is hidden in the messages, model.pt and data.json"
         if self._terms.noise == "pairwise":
             text += f", unless more than {self._terms.colluders} other sites collude"
-        public = ["the numbers of rows and the columns' names and kinds"]
-        if not self._task.has_own_files:
-            is_table = keys.get("file") and self._job.rules > 3
-            public += ["the width of sparse data"] * bool(is_table and self._task.is_sparse)
+        is_apart = Behaviour.CELLS_APART.holds(self._job.rules)
+        public = [
+            "the numbers of rows and the columns' names and kinds",
+            *self._task.statistics.public,
+        ]
+        if not self._task.data.has_own_files:
+            is_table = keys.get("file") and is_apart
+            public += ["the width of sparse data"] * bool(is_table and self._task.data.is_sparse)
             public += ["the classes, categories and width of the data"] * (not is_table)
         if keys.get("agent_column") is not None:
             public.append("which agent owns each row")
-        elif not self._task.has_own_files and keys.get("partition", "iid") != "iid":
+        elif not self._task.data.has_own_files and keys.get("partition", "iid") != "iid":
             public.append(
                 f"the rows' labels, since data.partition={keys['partition']} deals the rows out by "
                 "them, so that only a row's inputs are hidden"
@@ -97,12 +102,12 @@ class Spending(Feature):
         text += (
             f". Public are {', and '.join(public)}. Losses and scores are exact, and were not sent."
         )
-        if self._job.rules < 4 and (keys.get("file") or keys.get("files")):
+        if not is_apart and (keys.get("file") or keys.get("files")):
             text += f" {_EARLIER_READING}"
         return text
 
     def _notes(self) -> list[str]:
-        job, mechanism = self._job, self._task.mechanism
+        job, mechanism = self._job, self._task.gradients.mechanism
         low, high = (f"{m:.3g}" for m in (mechanism.multipliers.min(), mechanism.multipliers.max()))
         notes = [f"The noise multiplier is {low if low == high else f'{low} to {high}'}."]
         if mechanism.noise.pair:

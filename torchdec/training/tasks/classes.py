@@ -9,35 +9,48 @@ from torch import Tensor
 
 from ..._checks import listing
 from ...data.loaded import Loaded
+from ...data.statistics import Statistics
 from ...data.tables.schema import class_codes, spelled_label
 from ...errors import InputError, SiteWarning
-from ...network import Network, Summary
+from ...network import Summary
+from ...targets import Classes, Target
 
 
-def warn_of_untrained_classes(data: Loaded, network: Network) -> None:
+def with_class_weights(target: Target, wanted: Any, data: Loaded, statistics: Statistics) -> Target:
+    """Apply `loss.class_weights`, and warn of classes that cannot be learned."""
+    is_plain = isinstance(target, Classes) and not data.sequences
+    if is_plain and statistics.is_exact:
+        _warn_of_untrained_classes(data, statistics)
+    if not wanted:
+        return target
+    if not (is_plain and isinstance(target, Classes)):
+        raise InputError("loss.class_weights needs one class for each row. Unset it.")
+    return target.weighted(_class_weights(wanted, data, statistics))
+
+
+def _warn_of_untrained_classes(data: Loaded, statistics: Statistics) -> None:
     assert data.classes is not None
     own = _counts(data.train.targets(), data) > 0
     told = own.long()
     told[data.withheld_classes] = 0
-    trained = own | (network.ranks.sum_(Summary.CLASSES_IN_TRAINING, told) > 0)
+    trained = own | (statistics.sum(Summary.CLASSES_IN_TRAINING, told) > 0)
     held_out = sum(_counts(part.targets(), data) for part in (data.test, data.validation) if part)
     if lacking := [data.classes[k] for k in ((held_out > 0) & ~trained).nonzero()]:
-        unless = ", unless another site has too few of them to say so" * data.is_private
+        unless = ", unless another site has too few of them to say so" * data.has_own_files
         warnings.warn(
             f"Only held-out rows have the classes {listing(map(repr, lacking))}{unless}. The model "
             "cannot learn them. Hold out fewer rows, or add training rows of these classes.",
-            SiteWarning if data.is_private else UserWarning,
+            SiteWarning if data.has_own_files else UserWarning,
             stacklevel=2,
         )
 
 
-def class_weights(wanted: str | dict[Any, float], data: Loaded, network: Network) -> Tensor:
+def _class_weights(wanted: str | dict[Any, float], data: Loaded, statistics: Statistics) -> Tensor:
     """ "balanced" is scikit-learn's `rows / (classes × rows of the class)`, over all agents."""
-    if data.classes is None or data.sequences:
-        raise InputError("loss.class_weights needs one class for each row. Unset it.")
+    assert data.classes is not None
     if isinstance(wanted, str):
         own = _counts(data.train.targets(), data)
-        counts = network.ranks.sum_(Summary.CLASS_COUNTS, own).double()
+        counts = statistics.sum(Summary.CLASS_COUNTS, own).double()
         return (counts.sum() / ((counts > 0).sum() * counts)).where(counts > 0, 1)
     codes = class_codes(np.array(list(map(spelled_label, wanted)), object), data.classes)
     if unknown := [label for label, code in zip(wanted, codes, strict=True) if code < 0]:

@@ -19,7 +19,7 @@ def load_data(config: Config, network: Network, request: Request) -> Loaded:
     choice = config.data
     assert choice is not None
     data = _own(choice, network, request) if choice.is_code else _named(choice, network, request)
-    if request.has_budget:  # a checksum would confirm a guess of a row
+    if not request.statistics.is_exact:  # a checksum would confirm a guess of a row
         data.shared = [[rows, "0"] for rows, _ in data.shared]
     copies = [
         "; ".join(f"{rows:,} rows with checksum {checksum}" for rows, checksum in copy)
@@ -33,7 +33,9 @@ def load_data(config: Config, network: Network, request: Request) -> Loaded:
             "its own files with data.files and data.test_files."
         )
     if fraction := config.data_keys.get("validation_fraction"):
-        return with_validation(data, fraction, network.local, request)
+        data = with_validation(data, fraction, network.local, request)
+    data.has_exact_statistics = request.statistics.is_exact
+    request.statistics.finish(data, request)
     return data
 
 

@@ -1,6 +1,6 @@
 """What a run optimizes: a model on data, or one of the papers' problems."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ from ...agents import consensus_model
 from ...network import Network, Summary
 from ...prox.sets import Constraint
 from ...runs.logs import Metrics
-from ..scoring.linear_fit import LinearFit
+from ..linear.fit import LinearFit
 from .weighted_batches import WeightedBatches
 
 
@@ -38,8 +38,8 @@ class Task:
     knows_curvature = True
     has_exact_gradient = True  # and not that of a batch
     has_unlike_shards = False  # as far as the config tells
-    keeps_scores = False  # if so, each process scores its own rows alone, and tells no other
-    has_personal_layers = False
+    shares_scores = True  # otherwise each process scores its own rows alone, and tells no other
+    has_one_model = True  # otherwise some layers are meant to differ between the agents
     adaptive_lr = 1e-3  # Adam's, unless the config gives one
     evaluations = 10  # in a run, unless the config says when
 
@@ -74,10 +74,6 @@ class Task:
         """How `model` does on each agent's own test rows, if they have any."""
         return None
 
-    def site_models(self, mean: nn.Module) -> Iterator[tuple[str, nn.Module]]:
-        """Each local agent's name, and `mean` with its personal layers, if there are any."""
-        return iter(())
-
     def export(self, model: nn.Module, folder: Path) -> None:
         """Write the model in any other library's format."""
 
@@ -95,7 +91,7 @@ class Task:
     @property
     def chooses_best(self) -> bool:
         """Whether validation rows may decide which step's model is kept."""
-        return not (self.keeps_scores or self.has_personal_layers)
+        return self.shares_scores and self.has_one_model
 
     @property
     def has_penalty(self) -> bool:

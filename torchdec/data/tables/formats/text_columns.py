@@ -61,10 +61,10 @@ def keep_codes(table: Table, column: int, texts: list[str], declared: Collection
         table.nominal.add(table.names[column])
 
 
-def without_padding(table: Table, named: bool, is_private: bool) -> Table:
+def without_padding(table: Table, named: bool, cells_apart: bool) -> Table:
     """Drop the empty columns that spreadsheets leave, and the row numbers that pandas and R add.
 
-    Under privacy an unnamed first column is taken for those numbers whatever its cells hold.
+    With `cells_apart`, an unnamed first column is taken for those numbers whatever its cells hold.
     """
     empty = np.asarray(table.is_missing().all(0))
     blank = [not name or not named or name.startswith("Unnamed: ") for name in table.names]
@@ -73,7 +73,7 @@ def without_padding(table: Table, named: bool, is_private: bool) -> Table:
         kept.pop()
     while kept and blank[kept[0]] and empty[kept[0]]:
         kept.pop(0)
-    if named and kept and blank[kept[0]] and (is_private or _is_index(table, kept[0])):
+    if named and kept and blank[kept[0]] and (cells_apart or _is_index(table, kept[0])):
         table.notes.append(f"The unnamed first column of {table.path.name} is an index: left out.")
         kept.pop(0)
     table = table.columns(kept) if len(kept) < len(blank) else table

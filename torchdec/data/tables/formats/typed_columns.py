@@ -12,7 +12,7 @@ import numpy as np
 from ...._checks import listing
 from ....errors import InputError, SiteWarning
 from ....files.cells import to_number
-from ...options import Column, PrivateTables, Tables, UntypedTables
+from ...options import CellsApart, Column, Tables, UntypedTables
 from ..table import Table, name_key, spellings_of
 from .text_columns import (
     MISSING,
@@ -87,7 +87,7 @@ def from_columns(
             "numbers. For categories, list the column in data.categorical."
         )
     data = {column.name for column in columns if not column.is_index}
-    table = without_padding(table, True, isinstance(options, PrivateTables)) if trim else table
+    table = without_padding(table, True, isinstance(options, CellsApart)) if trim else table
     require_distinct_names(table)
     allow_named_columns(table, options)
     return _without_index(table, data, options)
@@ -110,9 +110,11 @@ def without_markers(numbers: np.ndarray, options: Tables) -> np.ndarray:
 def _read_strings(table: Table, place: int, column: TypedColumn, options: Tables) -> None:
     texts, decimal = column.cells.tolist(), (options.decimal or ".") if column.is_text else "."
     missing = {"", *map(str, options.missing_values)}
-    if isinstance(options, PrivateTables):
+    if isinstance(options, CellsApart):
+        declared = {name_key(name): own for name, own in (options.categories or {}).items()}
         is_category = column.categories is not None
-        read_texts(table, place, texts, missing if is_category else {*missing, *MISSING}, decimal)
+        words = set(MISSING if is_category else map(str, declared.get(name_key(column.name), ())))
+        read_texts(table, place, texts, missing | (set(MISSING) - words), decimal)
         if column.is_text:
             _warn_of_merged_codes(table, place, texts)
         return
@@ -135,7 +137,7 @@ def _warn_of_merged_codes(table: Table, column: int, texts: list[str]) -> None:
         if (number := to_number(text)) is not None and spelled.setdefault(number, text) != text:
             warnings.warn(
                 f"In {table.path}, column {table.names[column]!r}, {spelled[number]!r} and "
-                f"{text!r} count as one number under privacy. If they are different codes, put a "
+                f"{text!r} count as one number in this run. If they are different codes, put a "
                 "letter before each code.",
                 SiteWarning,
                 stacklevel=2,

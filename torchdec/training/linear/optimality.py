@@ -10,9 +10,10 @@ from torch import Tensor, nn
 from ...config import Config
 from ...config.checking import resolved
 from ...network import Summary
+from ...prox.base import is_convex
 from ...runs.logs import Metrics
-from .central_solver import Pooled, as_matrix, is_convex
-from .linear_fit import LinearFit
+from .central_solver import Pooled, as_matrix
+from .fit import LinearFit
 
 _MOST_SOLVED, _MOST_COMPARED = 300, 1500  # parameters of a model that gets a central solution
 _CLOSE = 1e-4  # the objective's relative gap, or else the share of the gradient that is left
@@ -39,15 +40,15 @@ class Optimality:
         self.solves &= is_convex(fit.prox_of(0)) and fit.network.membership is None
         parts = [config.data, config.model, config.loss, config.prox, config.seed, config.dtype]
         self._problem = repr([resolved(parts), fit.decay.tolist(), fit.network.size])
-        self._fit, self._solutions = fit, {} if solutions is None else solutions
+        self.fit, self._solutions = fit, {} if solutions is None else solutions
         self._pooled: Pooled | None = None
         # Adding one vector to the weights of all classes changes no probability.
         self._centres = config.loss is not None and config.loss.name == "cross_entropy"
 
     @torch.no_grad()
     def gaps(self, mean_model: nn.Module, parameters: Sequence[Tensor]) -> Metrics:
-        self._pooled = pooled = self._pooled or Pooled(self._fit)
-        mean, network = as_matrix(mean_model), self._fit.network
+        self._pooled = pooled = self._pooled or Pooled(self.fit)
+        mean, network = as_matrix(mean_model), self.fit.network
         if self._problem not in self._solutions:
             best = pooled.solve(mean)
             self._solutions[self._problem] = best is not None and (best, pooled.value(best))
@@ -72,7 +73,7 @@ class Optimality:
             scale = max(solution[1], _CLOSE * self._pooled.value(0 * solution[0]), 1e-300)
             left, what = gap / scale, "the objective is still {:.3g}% above its least value"
         else:
-            left = self._fit.slope_left(mean_model)
+            left = self.fit.slope_left(mean_model)
             what = "the gradient still has {:.3g}% of its size at 0"
         return (
             f"this is not the pooled solution: {what.format(100 * left)}" if left > _CLOSE else None

@@ -12,9 +12,9 @@ import torch
 from scipy.sparse.linalg import LinearOperator, eigsh
 from torch import Tensor, nn
 
-from ...config.kinds.losses import Loss
 from ...data.own_files import rounded_up
 from ...network import Network, Summary
+from ...targets import Target
 
 _LONG = 100  # times the squared length of the median row
 
@@ -22,21 +22,21 @@ _LONG = 100  # times the squared length of the median row
 @dataclass
 class LinearFit:
     network: Network
-    loss: Loss
+    target: Target
     shards: Callable[[], Iterable[tuple[Tensor, Tensor]]]  # of the local agents
     sizes: np.ndarray  # of all agents' shards
     bias: bool
     batch: int | None  # None for full gradients
     decay: Tensor  # of each column
     prox_of: Callable[[int], Any]  # of the weight and of the bias
-    is_discreet: bool  # whether the largest row is rounded, since it would tell of a cell
+    rounds_up: bool  # whether the largest row is rounded, since it would tell of a cell
 
     def curvatures(self, column_steps: Tensor | None) -> np.ndarray:
         own = []
         for x, _, share in self._weighted_shards():
             whole, largest = _squared_norms(x, column_steps)
             own.append(float(self._in_a_batch(whole / len(x), largest)) * share)
-        return self.loss.curvature * np.concatenate(
+        return self.target.curvature * np.concatenate(
             self.network.ranks.values(Summary.CURVATURE, own)
         )
 
@@ -49,7 +49,7 @@ class LinearFit:
         everyone = torch.tensor(
             self.network.ranks.values(Summary.CURVATURE, own), dtype=torch.float64
         )
-        return self.loss.curvature * everyone.amax(0)
+        return self.target.curvature * everyone.amax(0)
 
     def has_long_rows(self) -> bool:
         """Whether a few rows of some agent are so long that they alone decide the step."""
@@ -66,13 +66,16 @@ class LinearFit:
         for x, y, _ in self.padded_shards():
             squares += _column_squares(x)[0] * len(x)
             for own in both:
-                self.loss.each(x @ own.T, y).sum().backward()
+                self.target.losses(x @ own.T, y).sum().backward()
         assert both.grad is not None
         rows = sum(ranks.values(Summary.SIZES, int(self.sizes[self.network.local].sum())))
         slope, first = ranks.sum_(Summary.GRADIENT, both.grad) / rows
         squares = ranks.sum_(Summary.CURVATURE, squares) / rows + self.decay
         slope += self.decay * weights
-        step, count = 1 / (self.loss.curvature * float(squares.sum()) or 1), len(self.network.local)
+        step, count = (
+            1 / (self.target.curvature * float(squares.sum()) or 1),
+            len(self.network.local),
+        )
         squares = squares.where(squares > 0, math.inf)  # no row has such a column
         for index, (x, own) in enumerate(
             zip(parts, slope.split(parts[0].shape[1], 1), strict=False)
@@ -93,15 +96,15 @@ class LinearFit:
 
     def _in_a_batch(self, mean: Tensor, largest: Tensor) -> Tensor:
         """In a small batch, the largest row counts too."""
-        if self.batch and self.is_discreet:
+        if self.batch and self.rounds_up:
             largest = torch.as_tensor(rounded_up(largest.numpy())).to(mean)
         return mean + (largest - mean) / self.batch if self.batch else mean
 
     def _weighted_shards(self) -> Iterator[tuple[Tensor, Tensor, float]]:
         """A class weight bends the loss as a longer row would."""
-        weights = self.loss.class_weights
         for x, y, share in self.padded_shards():
-            yield x if weights is None else x * weights[y].sqrt()[:, None], y, share
+            weights = self.target.row_weights(y)
+            yield x if weights is None else x * weights.sqrt()[:, None], y, share
 
 
 def _column_squares(x: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,4 +1,4 @@
-"""New texts and images, as a pretrained model wants them."""
+"""New texts and images, for a model that brings its own preprocessing."""
 
 import dataclasses
 from pathlib import Path

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ...network import Summary
+from ..network import Summary
 
 _BINS = 200
 

@@ -2,32 +2,38 @@
 
 import dataclasses
 import warnings
+from collections.abc import Callable
 
 import numpy as np
 
 from ..._checks import listing
+from ...data.loaded import Request
+from ...data.options import CellsApart
+from ...data.tables import schema as schemas
+from ...data.tables.categories import Agreement
+from ...data.tables.schema import OTHER, Schema
+from ...data.tables.table import Table
+from ...data.tables.threshold import split_target
 from ...errors import InputError, SiteWarning
 from ...network import Cause, Summary
-from ..loaded import Request
-from ..options import PrivateTables
-from . import schema as schemas
-from .categories import Agreement
-from .schema import OTHER, Schema
-from .table import Table
-from .threshold import split_target
+
+_NO_NAMES = ("column ", "Unnamed: ")
 
 
 @dataclasses.dataclass
 class NoisyAgreement(Agreement):
     """Whether a column holds numbers or text is public, as its name is."""
 
+    # The texts that many rows have, of each local agent's `[rows, columns]`.
+    common_words: Callable[[list[np.ndarray], list[str]], list[set[str]]]
+    public: list[str]  # what the guarantee turns out not to cover
+
     def classes(self, listed: set[str], request: Request) -> list[str] | None:
-        assert request.common_words is not None
         own = self.tables[: self.training_files]
         with self.network.ranks.together(Cause.DATA):
             self._check_each(listed, request, own)
             numbers, words = np.array(schemas.count_cells(own))
-            for table in own if isinstance(self.options, PrivateTables) else ():
+            for table in own if isinstance(self.options, CellsApart) else ():
                 self._refuse_lone_cells(table)
         kinds = self.everyone(Summary.SIZES, [[0] * len(words), (words > numbers).tolist()])
         with self.network.ranks.together(Cause.DATA):
@@ -40,22 +46,31 @@ class NoisyAgreement(Agreement):
             shards = [np.stack([table.labels(k) for k in unknown], 1) for table in own]
             if not self.options.files:  # the first agent counts for all, and all pay for it
                 shards = [shards[0][: None if agent == 0 else 0] for agent in self.network.local]
-            found = request.common_words(shards, [self._names[k] for k in unknown])
+            found = self.common_words(shards, [self._names[k] for k in unknown])
             self._values |= dict(zip(unknown, found, strict=True))
         if request.classify and not request.earlier and len(self._values[self._target]) < 2:
-            name = self._names[self._target]
-            raise InputError(
-                f"Fewer than two labels of {name!r} are common enough to be found under privacy. "
-                f"Declare them all, as in data.categories={{{name}: [a, b]}}."
-            )
+            self._take_labels_as_public(own[0])
         self._warns = not request.earlier
         classes = sorted(self._values.pop(self._target, ()), key=schemas.label_order)
         return classes if request.classify else None
 
+    def _take_labels_as_public(self, table: Table) -> None:
+        """Only where all agents hold the one file. The run's summary then says so."""
+        name = self._names[self._target]
+        if self.options.files:
+            raise InputError(
+                f"Fewer than two labels of {name!r} are common enough to be found under privacy. "
+                f"Declare them all, as in data.categories={{{name}: [a, b]}}."
+            )
+        self._values[self._target] = set(table.labels(self._target).tolist()) - {""}
+        self.public.append(f"the classes of {name!r}, which too few rows have to find with noise")
+
     def _refuse_lone_cells(self, table: Table) -> None:
-        """A column's only cell would decide whether it holds numbers or text."""
+        """A column's only cell would decide that it holds text, or if unnamed, that it exists."""
         is_filled = ~table.is_missing()
         for column in set(np.flatnonzero(is_filled.sum(0) == 1).tolist()) - self._forced:
+            if column not in table.words and not table.names[column].startswith(_NO_NAMES):
+                continue
             raise InputError(
                 f"{table.place(int(is_filled[:, column].argmax()), column)}: no other row has a "
                 "value there, and under privacy one row may not decide how a column is read. "

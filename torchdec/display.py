@@ -12,13 +12,14 @@ from rich.console import Console, Group
 from rich.table import Table
 from rich.text import Text
 
-from .._checks import listing, printable
-from ..experiments.tables import cell_text, cells_of
-from ..runs.folder import RunFolder
-from ..runs.logs import Metrics
-from ..topology.varying import union_of
-from ..training.job import Job
-from ..training.observer import Observer
+from ._checks import listing, printable
+from ._launcher import speaks
+from .experiments.tables import cell_text, cells_of
+from .runs.folder import RunFolder
+from .runs.logs import Metrics
+from .topology.varying import union_of
+from .training.job import Job
+from .training.observer import Observer
 
 _SHOWN = ("loss", "error", "worst_agent_accuracy")
 _MOST_SITES = 50  # in the closing table; summary.json has them all
@@ -30,7 +31,7 @@ def is_first_rank() -> bool:
 
 def observer() -> Observer:
     """One rank on each machine speaks."""
-    return Display() if os.environ.get("LOCAL_RANK", "0") == "0" else Observer()
+    return Display() if speaks() else Observer()
 
 
 def console() -> Console:

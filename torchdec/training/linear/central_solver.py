@@ -8,24 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ... import prox
 from ...network import Summary
 from ...prox.sets import Constraint
-from .linear_fit import LinearFit
-
-_CONVEX = (
-    prox.L1,
-    prox.SquaredL2,
-    prox.ElasticNet,
-    prox.GroupLasso,
-    prox.Distance,
-    prox.NuclearNorm,
-    Constraint,
-)
-
-
-def is_convex(term: Any) -> bool:
-    return term is None or isinstance(term, _CONVEX)
+from .fit import LinearFit
 
 
 def as_matrix(model: nn.Module) -> Tensor:
@@ -47,7 +32,7 @@ class Pooled:
     def loss(self, w: Tensor) -> float:
         return (
             self._sum(
-                Summary.SCORES, self.fit.loss.each(self._x @ w.T, self._y).sum().view(1)
+                Summary.SCORES, self.fit.target.losses(self._x @ w.T, self._y).sum().view(1)
             ).item()
             / self._rows
         )
@@ -91,7 +76,7 @@ class Pooled:
     def _derivatives(self, w: Tensor) -> tuple[Tensor, Tensor]:
         x, out = self._x, (self._x @ w.T).requires_grad_()
         (slopes,) = torch.autograd.grad(
-            self.fit.loss.each(out, self._y).sum(), out, create_graph=True
+            self.fit.target.losses(out, self._y).sum(), out, create_graph=True
         )
         bends = [torch.autograd.grad(own.sum(), out, retain_graph=True)[0] for own in slopes.T]
         hessian = torch.cat([torch.cat([(x.T * b) @ x for b in own.T], 1) for own in bends])

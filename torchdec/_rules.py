@@ -1,0 +1,29 @@
+"""Defaults that have changed between releases. A stored run keeps those that it began with.
+
+`run.json` holds the number of a run's rules. To change a default, raise `RULES` and add a member.
+"""
+
+import enum
+
+RULES = 4
+
+
+class Behaviour(enum.Enum):
+    """Each has the first rules under which it holds, and what a run did before them."""
+
+    BALANCED_DIGRAPHS = 2, "A digraph had out-degree weights."
+    TUNED_STEPS = 2, "All columns and agents had one step, and large graphs a cautious θ and ε."
+    SPARSE_FILES = 2, "Sparse files were made dense."
+    MATCHED_TEST_LABELS = 2, "A test file's labels were taken as written."
+    NAMED_IMAGE_SPLITS = 2, "An image folder's splits were known only as train, test and val."
+    RARE_VALUES_STAY = 3, "A site named all of its categories, labels and largest cells."
+    TYPED_FILES = 3, "A typed file was read as a CSV is."
+    STEP_FROM_DATA = 3, "A linear model ran at the built-in step, momentum and batch size."
+    CELLS_APART = 4, "Noisy statistics came with tables that were read as for exact ones."
+
+    def holds(self, rules: int) -> bool:
+        return rules >= self.value[0]
+
+    @property
+    def rules_before(self) -> int:
+        return self.value[0] - 1

@@ -1,0 +1,31 @@
+"""The one owner of figures that are pooled over the sites' rows."""
+
+from typing import Any
+
+from torch import Tensor
+
+from ..network import Network, Summary
+
+
+class Statistics:
+    """This form sends each site's figures exactly. Every rank must make the same calls.
+
+    A subclass may add noise, or keep some kinds of figures at their site.
+    """
+
+    is_exact = True  # otherwise loaders leave the inputs unscaled and unfilled, for `finish`
+    agreement: Any = None  # a subclass of `Agreement`, by which the sites settle on categories
+
+    def __init__(self, network: Network) -> None:
+        self.network = network
+
+    def sum(self, kind: Summary, own: Tensor) -> Tensor:
+        """The total of a count, a sum or a histogram. It may overwrite `own`."""
+        return self.network.ranks.sum_(kind, own)
+
+    def each(self, kind: Summary, own: Any) -> list[Any]:
+        """Every site's plain value, for what is not a sum."""
+        return self.network.ranks.values(kind, own)
+
+    def finish(self, data: Any, request: Any) -> None:
+        """Change the `Loaded` data, once its loader has returned."""

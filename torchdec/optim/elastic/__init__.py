@@ -1,0 +1,1 @@
+"""An optimizer's step on a network whose agents leave and return."""

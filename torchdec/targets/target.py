@@ -1,0 +1,89 @@
+"""What every kind of target tells the code that trains, scores and predicts."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..network import Summary
+
+Figures = dict[str, float | None]
+Summed = Callable[[Summary, Tensor], Tensor]  # adds a tensor up over all sites
+
+
+@dataclass
+class Predictions:
+    """The result of `td.predict`.
+
+    Attributes:
+        values: For each row, the label as the training file wrote it, or the predicted quantity.
+            For a language model, it is the text's perplexity.
+        classes: The labels, or None for a quantity.
+        probabilities: `[rows, classes]`, or None for a quantity.
+        score: If the file has targets, "accuracy", "rmse" or "perplexity", and the "rows" scored.
+        files: For images, the file of each row.
+    """
+
+    values: list[Any]
+    classes: list[str] | None
+    probabilities: np.ndarray | None
+    score: dict[str, float]
+    files: list[str] | None = None
+
+
+@dataclass(frozen=True)
+class Target:
+    """A kind of target with its loss. A loss in a config builds one.
+
+    Attributes:
+        losses: From outputs of `[examples, outputs]` and their targets to a loss for each.
+        curvature: A bound on that loss's second derivative in the outputs, or 0 if none is known.
+    """
+
+    losses: Callable[[Tensor, Tensor], Tensor]
+    curvature: float = 0.0
+    has_classes: ClassVar[bool] = False  # if so, loaders number the labels; else they read numbers
+    summed: ClassVar[tuple[str, ...]] = ("loss", "count")  # the `statistics` that sites add up
+
+    def for_data(self, data: Any, summed: Summed) -> "Target":
+        """This kind, fitted to a `Loaded` data set. It raises if the targets do not suit it."""
+        return self
+
+    def for_testing(self) -> "Target":
+        """Without any weights that only training gives to the rows."""
+        return self
+
+    def count_outputs(self, y: Tensor) -> int:
+        """How many numbers the model must give for an example with this target."""
+        return y.numel()
+
+    def encode(self, y: Tensor) -> Tensor:
+        """From stored targets to those that `losses` takes."""
+        return y
+
+    def row_weights(self, y: Tensor) -> Tensor | None:
+        """The factors on the rows' losses, if `losses` applies any."""
+        return None
+
+    def statistics(self, out: Tensor, y: Tensor) -> dict[str, Tensor]:
+        """Some numbers for each example, from which its part in the figures follows."""
+        return {"loss": self.losses(out, y), "count": torch.ones(len(y))}
+
+    def figures(self, sums: dict[str, float]) -> Figures:
+        """From the sums of the statistics over some rows. It must take sums over none as well."""
+        return {"loss": ratio(sums["loss"], sums["count"])}
+
+    def test_figures(self, rows: dict[str, Tensor], y: Tensor, summed: Summed) -> Figures:
+        """Figures of all test rows that are no function of sums. All ranks call it."""
+        return {}
+
+    def decode(self, out: Tensor, y: np.ndarray | None, record: dict[str, Any]) -> Predictions:
+        """From the outputs for new rows. `y` has any targets, and `record` is data.json."""
+        raise NotImplementedError
+
+
+def ratio(total: float, count: float) -> float | None:
+    return total / count if count else None

@@ -1,0 +1,78 @@
+"""Every optional feature of a run: what turns it on, what it conflicts with, and its plan.
+
+docs/reference/combinations.md is written from the first two tables.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from ..config import Config
+from ..errors import InputError
+from .elastic.plan import ElasticPlan
+from .feature import Plan
+from .personal.plan import PersonalPlan
+from .private.plan import PrivacyPlan
+from .timing.plan import TimingPlan
+
+
+class Switch(NamedTuple):
+    key: str  # as the user writes it
+    is_on: Callable[[Any], object]  # of a `Config`
+    guide: str  # its page in the manual
+
+
+SWITCHES = {
+    "Adam": Switch("optimizer: adam", lambda c: c.optimizer.name == "adam", "scripts.md#adam"),
+    "rounds": Switch(
+        "optimizer.rounds",
+        lambda c: c.optimizer.options.get("rounds", 1) != 1,
+        "choosing-a-method.md#rounds",
+    ),
+    "compression": Switch("compression", lambda c: c.compression, "poor-links.md"),
+    "local steps": Switch(
+        "optimizer.local_steps",
+        lambda c: c.optimizer.shared.local_steps != 1,
+        "poor-links.md#few-rounds",
+    ),
+    "pacing": Switch("train.pace", lambda c: c.train.pace, "slow-machines.md"),
+    "elastic": Switch("elastic", lambda c: c.members_change, "several-machines.md#elastic-jobs"),
+    "patience": Switch(
+        "train.patience", lambda c: c.train.patience, "own-files.md#read-the-result"
+    ),
+    "mixed BatchNorm": Switch(
+        "train.batch_norm=mixed", lambda c: c.train.batch_norm == "mixed", "scripts.md#batchnorm"
+    ),
+    "privacy": Switch("privacy", lambda c: c.privacy, "privacy.md"),
+    "pairwise noise": Switch(
+        "privacy.noise=pairwise",
+        lambda c: c.privacy and c.privacy.noise == "pairwise",
+        "privacy.md#noise-that-cancels",
+    ),
+    "pretrained": Switch(
+        "model: pretrained", lambda c: c.model and c.model.name == "pretrained", "pretrained.md"
+    ),
+    "personal": Switch(
+        "model.personal", lambda c: c.model and c.model.shared.personal, "personal-layers.md"
+    ),
+}
+PART_OF = {"pairwise noise": "privacy"}  # it has that one's conflicts too
+# The reason says what the first would do beside the second.
+CONFLICTS = {
+    ("Adam", "local steps"): "is not sound with local steps",
+    ("Adam", "pairwise noise"): "scales each agent's gradient, so the noise would not cancel",
+    ("mixed BatchNorm", "elastic"): "needs agents that all stay",
+    ("pacing", "privacy"): "would shrink batches or use a gradient twice",
+    ("patience", "privacy"): "would stop by the validation rows' exact loss",
+    ("patience", "personal"): "stops at one best model for all sites",
+    ("mixed BatchNorm", "privacy"): "sends exact statistics",
+    ("mixed BatchNorm", "personal"): "sends every layer's statistics",
+    ("pairwise noise", "personal"): "would not cancel in layers that are never mixed",
+}
+PLANS: list[type[Plan]] = [TimingPlan, PersonalPlan, PrivacyPlan, ElasticPlan]  # innermost first
+
+
+def refuse_conflicts(config: Config) -> None:
+    for names, reason in CONFLICTS.items():
+        first, second = (SWITCHES[name] for name in names)
+        if first.is_on(config) and second.is_on(config):
+            raise InputError(f"{first.key} {reason}. Leave out either it or {second.key}.")

@@ -1,0 +1,169 @@
+"""Scores a model on the training, validation and test rows. Only sums leave a site."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ...agents import Agents
+from ...agents.tensors import tensors_of
+from ...data.loaded import Examples, Loaded, Selection
+from ...data.statistics import Statistics
+from ...network import Summary
+from ...network.network import counted
+from ...runs.logs import Metrics
+from ...targets import Target
+from ...topology.varying import union_of
+
+_ROWS_AT_ONCE = 4096  # over all local agents
+_COSTLY_INPUTS = 1024  # tokens at once, where an image counts as 64
+_COSTLY_SAMPLE = 512  # training rows
+
+Model = Callable[[Tensor], Tensor]  # of inputs with a row per agent
+PerRow = dict[str, Tensor]  # a target's statistics, each `[agents, rows]`
+
+
+@dataclass
+class Scorer:
+    """Without exact statistics, each process's figures are those of its own rows."""
+
+    agents: Agents
+    statistics: Statistics
+    data: Loaded
+    target: Target
+    examples: Callable[[Examples, Tensor], tuple[Tensor, Tensor]]  # as the model takes them
+    is_costly: bool  # if so, batches are small, and the training loss is that of a sample
+    has_one_model = True  # otherwise the agents are meant to differ
+
+    def __post_init__(self) -> None:
+        self.network, self._tested = self.agents.network, self.target.for_testing()
+        self.names = self.data.owner_names or list(map(str, union_of(self.network.topology).nodes))
+        if not self.statistics.is_exact:
+            self.data = self.data.with_targets(self.network.local)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The keys that `evaluate` may give."""
+        nothing, target = torch.zeros(0, dtype=torch.float64), self.target
+        own = [*target.test_figures({}, nothing, lambda kind, own: own)]
+        own += target.figures(dict.fromkeys(target.summed, 0.0))
+        more = [f"test_{name}" for name in own if name not in ("loss", "accuracy")]
+        more += ["validation_loss", "validation_accuracy"] * (self.data.validation is not None)
+        return ("train_loss", "test_loss", "test_accuracy", "worst_agent_accuracy", *more)
+
+    @torch.no_grad()
+    def evaluate(self, mean: nn.Module) -> Metrics:
+        """`mean` is a copy of the mean model, whose weights are overwritten."""
+        data, metrics = self.data, {"train_loss": self.train_loss(mean)}
+        if data.validation is not None:
+            held = self._figures("validation", self._score(mean, data.validation, self.target))
+            metrics |= {key: value for key, value in held.items() if key in self.columns}
+        test = self._score_test_rows(mean)
+        metrics |= self._figures("test", test)
+        if "test_loss" in metrics:
+            rows, y = {k: own[0] for k, own in test.items()}, data.test.targets()
+            more = self._tested.test_figures(rows, y[: len(rows["loss"])], self.statistics.sum)
+            metrics |= {f"test_{name}": value for name, value in more.items()}
+        if "test_accuracy" in metrics:
+            metrics["worst_agent_accuracy"] = self._worst_accuracy(mean, test)
+        return metrics
+
+    @torch.no_grad()
+    def train_loss(self, model: nn.Module) -> float | None:
+        rows = None
+        if self.is_costly:
+            stride = int(self.data.sizes.sum()) // _COSTLY_SAMPLE + 1
+            rows = torch.cat([shard[::stride] for shard in self.data.shards(self.network.local)])
+        scored = self._score(model, self.data.train, self.target, rows)
+        return self._figures("train", scored).get("train_loss")
+
+    @torch.no_grad()
+    def site_scores(self, model: nn.Module) -> list[dict[str, Any]] | None:
+        if self.data.test_owners is None or not self.data.test_rows:
+            return None
+        return self._by_site(self._score_test_rows(model))
+
+    def _by_site(self, test: PerRow) -> list[dict[str, Any]]:
+        assert self.data.test_owners is not None
+        keys = self.target.summed
+        own = torch.cat([torch.ones_like(test["loss"]), *(test[key] for key in keys)]).T
+        owners = torch.from_numpy(self.data.test_owners[: len(own)])
+        sums = own.new_zeros(self.network.size, own.shape[1]).index_add_(0, owners, own)
+        sums, sites = self.statistics.sum(Summary.SCORES, sums), []
+        for name, (rows, *totals) in zip(self.names, sums.tolist(), strict=True):
+            figures = self._tested.figures(dict(zip(keys, totals, strict=True)))
+            site = {f"test_{key}": value for key, value in figures.items()}
+            if rows or self.statistics.is_exact:
+                sites.append({"name": name, "test_rows": int(rows)} | site)
+        return sites
+
+    def _figures(self, part: str, own: PerRow) -> Metrics:
+        sums = torch.stack([own[key].sum() for key in self.target.summed])
+        totals = self.statistics.sum(Summary.SCORES, sums).tolist()
+        figures = self.target.figures(dict(zip(self.target.summed, totals, strict=True)))
+        return {f"{part}_{name}": value for name, value in figures.items() if value is not None}
+
+    def _worst_accuracy(self, spare: nn.Module, scored: PerRow) -> float:
+        network, test, agents = self.network, self.data.test, self.agents
+        if not (self.statistics.is_exact and self.data.test_is_split):
+            each = self._per_row(agents.eval(), len(network.local), test, self._tested)
+            agents.train()
+            own = min(counted(network, each["right"].sum(1))[0].tolist(), default=math.inf)
+            return min(self.statistics.each(Summary.SCORES, own)) / len(test)
+        # Test rows may not leave their agent, so the models go to the rows.
+        models = {
+            name: network.ranks.rows(Summary.MODELS, rows)
+            for name, rows in tensors_of(agents.module).items()
+        }
+        sums = torch.tensor([0.0] * network.size + [len(test)], dtype=torch.float64)
+        for agent in network.alive:
+            for name, tensor in tensors_of(spare).items():
+                tensor.copy_(models[name][agent])
+            sums[agent] = self._score(spare, test, self._tested)["right"].sum()
+        sums = self.statistics.sum(Summary.SCORES, sums)
+        return float(sums[network.alive].min() / sums[-1])
+
+    def _score_test_rows(self, model: nn.Module) -> PerRow:
+        """Rows that all ranks hold are scored by one, so that the sums count them once."""
+        is_own = self.data.test_is_split or not self.statistics.is_exact
+        if is_own or self.network.ranks.leads:
+            return self._score(model, self.data.test, self._tested)
+        return self._no_rows(1)
+
+    def _score(
+        self, model: nn.Module, source: Examples, target: Target, rows: Tensor | None = None
+    ) -> PerRow:
+        model.eval()
+        source = source if rows is None else Selection(source, rows)
+        return self._per_row(lambda x: model(x[0]), 1, source, target)
+
+    def _per_row(self, model: Model, agents: int, source: Examples, target: Target) -> PerRow:
+        shape, parts = self.data.input_shape, [self._no_rows(agents)]
+        size = _ROWS_AT_ONCE // agents // (shape[0] if self.data.sequences else 1)
+        if self.is_costly:
+            size = _COSTLY_INPUTS // (64 if len(shape) > 1 else shape[0])
+        for rows in torch.arange(len(source)).split(max(size, 1)) if len(source) else ():
+            if self.data.is_sparse:  # such a tensor cannot be expanded
+                x, y = self.examples(source, rows.expand(agents, -1))
+            else:
+                x, y = (t.expand(agents, *t.shape[1:]) for t in self.examples(source, rows[None]))
+            found = target.statistics(outputs_of(model, x), y.flatten(0, 1))
+            parts.append({key: own.cpu().double().view(agents, -1) for key, own in found.items()})
+        return joined(parts)
+
+    def _no_rows(self, agents: int) -> PerRow:
+        return dict.fromkeys(self.target.summed, torch.zeros(agents, 0, dtype=torch.float64))
+
+
+def joined(parts: list[PerRow]) -> PerRow:
+    keys = dict.fromkeys(key for part in parts for key in part)
+    return {key: torch.cat([part[key] for part in parts if key in part], 1) for key in keys}
+
+
+def outputs_of(model: Model, x: Tensor) -> Tensor:
+    """A row for each example of each agent."""
+    output = model(x).reshape(x.shape[0] * x.shape[1], -1)
+    return output.float() if output.dtype == torch.bfloat16 else output

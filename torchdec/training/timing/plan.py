@@ -1,0 +1,26 @@
+"""The features of time that a job's config and placement call for."""
+
+from ...errors import InputError
+from ..feature import Feature, Plan
+from ..job import Job
+from .clock import SimulatedClock
+from .held_gradients import HeldGradients
+from .smaller_batches import SmallerBatches
+from .time_account import TimeAccount
+
+
+class TimingPlan(Plan):
+    def features(self, job: Job) -> list[Feature]:
+        config, has_peers = job.config, len(job.network.ranks.members) > 1
+        clock = SimulatedClock(config.clock, job.network, config.seed) if config.clock else None
+        features: list[Feature] = []
+        if config.train.pace:
+            if not (clock or has_peers):
+                raise InputError(
+                    "train.pace follows the machines' speeds, but one process has only one. Set a "
+                    "clock, as in clock.compute={median: 0.02, sigma: 1}, or start several ranks."
+                )
+            can_shrink = job.task.batches and job.task.batches.size
+            features.append((SmallerBatches if can_shrink else HeldGradients)(job, clock))
+        tells_times = has_peers and job.task.shares_scores  # they tell the size of each batch
+        return features + ([clock] if clock else []) + ([TimeAccount(job)] if tells_times else [])
