@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import torch
-from diloco import DiLoCo
 from timing import mlp
 from torch import Tensor, nn
 from torch.distributed.algorithms.ddp_comm_hooks import powerSGD_hook
@@ -64,21 +63,20 @@ def on_all_links(method: type, **options: Any) -> Callable[..., Runner]:
     return functools.partial(ours, method, td.topology.complete, **options)
 
 
-_OUTER = [0.125, 0.25, 0.5, 0.7, 1.0]
-_MOMENTA = [0.5, 0.8, 0.9, 0.95]
 GRID = {
-    "lr": [0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5],
+    "lr": [0.0005, 0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5],
     "length": [200, 400, 600, 800, 1200, 1600, 2400, 3200],  # of the cosine schedule
     "local_steps": [1, 2, 5, 10, 20],
-    "outer_lr": _OUTER,
-    "outer_momentum": _MOMENTA,
-    "round_lr": _OUTER,
-    "round_momentum": _MOMENTA,
+    "round_lr": [0.5, 0.7, 1.0],
+    "round_momentum": [0.3, 0.6, 0.8, 0.9],
 }
 
-_FOUR_BITS = td.optim.Quantize(4)
+_FOUR_BITS, _SPARSE = td.optim.Quantize(4), td.optim.Sparse()
 _SYNCHRONOUS = {"lr": 0.05, "length": 400}
-_LOCAL = {"lr": 0.1, "length": 1600, "local_steps": 10}
+_ADAM = {"lr": 0.002, "length": 1600, "local_steps": 5, "round_momentum": 0.6}
+_SGD = _ADAM | {"lr": 0.1, "round_lr": 0.7, "round_momentum": 0.9}
+# On this job, few_rounds.py finds SGD far better than AdamW inside DiLoCo.
+_diloco = functools.partial(on_all_links, td.optim.DiLoCo, local_optimizer=torch.optim.SGD)
 ENTRIES = {
     "DDP": Entry(
         ddp,
@@ -89,19 +87,22 @@ ENTRIES = {
         },
     ),
     "DDP with PowerSGD": Entry(functools.partial(ddp, rank=4), _SYNCHRONOUS),
-    "one-hop DiLoCo": Entry(
-        on_all_links(DiLoCo, rounds=1),
-        _LOCAL | {"outer_lr": 0.7, "outer_momentum": 0.9},
-        {"two-hop DiLoCo": on_all_links(DiLoCo, rounds=2)},
+    "AllReduce, 4 bits": Entry(
+        on_all_links(td.optim.AllReduce, momentum=0.9, compression=_FOUR_BITS), _SYNCHRONOUS
     ),
     "NIDS, 4 bits": Entry(
         functools.partial(
             ours, td.optim.NIDS, td.topology.exponential, momentum=0.9, compression=_FOUR_BITS
         ),
-        _SYNCHRONOUS | {"local_steps": 1},
+        _SYNCHRONOUS,
     ),
-    "PG-ExtraPush, 4 bits, local steps": Entry(
-        on_all_links(td.optim.PGExtraPush, compression=_FOUR_BITS),
-        _LOCAL | {"round_lr": 0.5, "round_momentum": 0.9},
+    "LocalAdam, 4 bits": Entry(on_all_links(td.optim.LocalAdam, compression=_FOUR_BITS), _ADAM),
+    "DiLoCo, 4 bits": Entry(_diloco(compression=_FOUR_BITS), _SGD),
+    "LocalAdam, sparse": Entry(
+        on_all_links(td.optim.LocalAdam, compression=_SPARSE),
+        _ADAM | {"local_steps": 2, "round_momentum": 0.3},
+    ),
+    "DiLoCo, sparse": Entry(
+        _diloco(compression=_SPARSE), _SGD | {"local_steps": 2, "round_momentum": 0.6}
     ),
 }

@@ -10,4 +10,4 @@ compare:
     - {label: 4 bits, compression: {name: quantize, bits: 4}}
     - {label: 10 local steps, local_steps: 10}
     - {label: with round momentum, local_steps: 10, lr: 0.1, momentum: 0, round_momentum: 0.9, round_lr: 0.5}
-    - {label: DiLoCo, name: "../benchmarks/diloco.py:DiLoCo", local_steps: 10, lr: 0.1, momentum: 0}
+    - {label: DiLoCo, name: diloco, local_optimizer: sgd, local_steps: 10, lr: 0.1}

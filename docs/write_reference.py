@@ -192,6 +192,10 @@ def commands_page() -> Iterator[str]:
 
 
 def combinations_page() -> list[str]:
+    def can_meet(*pair: str) -> bool:
+        lacks_key = "rounds" in pair and set(pair) & set(features.WITHOUT_ROUNDS)
+        return pair[0] != pair[1] and not (set(pair) <= set(features.METHODS) or lacks_key)
+
     def refused(first: str, second: str) -> bool:
         sides = [(name, features.PART_OF.get(name)) for name in (first, second)]
         return any({a, b} == set(pair) for a in sides[0] for b in sides[1] for pair in conflicts)
@@ -199,7 +203,7 @@ def combinations_page() -> list[str]:
     names, conflicts = list(features.SWITCHES), features.CONFLICTS
     grid = [f"| | {' | '.join(names)} |", "|---" * (len(names) + 1) + "|"]
     for a in names:
-        cells = ("–" if a == b else "no" if refused(a, b) else "yes" for b in names)
+        cells = ("no" if refused(a, b) else "yes" if can_meet(a, b) else "–" for b in names)
         grid.append(f"| **{a}** | {' | '.join(cells)} |")
     keys = ["| feature | key |", "|---|---|"]
     keys += [f"| [{k}](../{own.guide}) | `{own.key}` |" for k, own in features.SWITCHES.items()]

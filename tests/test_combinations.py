@@ -18,6 +18,8 @@ RUN = [
 RUN += ["data={file: rows.csv, target: category, drop: text}", "train={steps: 4, batch_size: 4}"]
 FEATURES = {
     "Adam": ["optimizer.name=adam"],
+    "LocalAdam": ["optimizer.name=local_adam", "optimizer.local_steps=3"],
+    "DiLoCo": ["optimizer.name=diloco", "optimizer.local_steps=3"],
     "rounds": ["optimizer.rounds=2"],
     "compression": ["compression={name: quantize, bits: 4}"],
     "local steps": ["optimizer.local_steps=2"],
@@ -44,6 +46,13 @@ def table():
 @pytest.mark.xdist_group("combinations")  # they share the accountant's results
 @pytest.mark.parametrize(("first", "second"), list(itertools.combinations(FEATURES, 2)))
 def test_a_pair(cli, first, second):
+    if (said := table())[first][second] == "–":  # a run has one method, with that one's keys
+        assert first in ("Adam", "LocalAdam", "DiLoCo") and second in (
+            "LocalAdam",
+            "DiLoCo",
+            "rounds",
+        )
+        return
     texts(60).assign(size=lambda own: own.text.str.len()).to_csv("rows.csv", index=False)
     words = [*FEATURES[first], *FEATURES[second]]
     if "pretrained" in (first, second):
@@ -54,5 +63,4 @@ def test_a_pair(cli, first, second):
         assert summary()["steps"] == 4 and math.isfinite(summary()["test_loss"])
     else:
         assert status == 2 and not Path("run/run.json").exists(), output
-    said = table()
     assert said[first][second] == said[second][first] == ("no" if status else "yes"), output

@@ -50,7 +50,7 @@ def write_named_files():
 )
 @pytest.mark.long
 def test_examples_run(page, cli, plots_unsaved, monkeypatch):
-    """A block marked `bash` needs root, a cluster or a port of its own, and other tests stand in."""
+    """A block marked `bash` needs root, a cluster or a port, and other tests stand in."""
     write_named_files(), monkeypatch.setenv("XDG_CONFIG_HOME", "keys")
     names, text = {}, page.read_text()
     if HUB_MODEL in text:

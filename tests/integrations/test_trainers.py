@@ -22,7 +22,8 @@ def ranks():
 
 def shard():
     tokens = torch.randint(5, (32, 6), generator=torch.Generator().manual_seed(rank())) + 3 * rank()
-    return [{"input_ids": row, "labels": row} for row in tokens]
+    labels = tokens.index_fill(1, torch.tensor(0), -100)  # else the Trainer counts one too many
+    return [{"input_ids": row, "labels": own} for row, own in zip(tokens, labels, strict=True)]
 
 
 def language_model():

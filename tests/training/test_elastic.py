@@ -63,16 +63,16 @@ def all_see(count, sites):
     )
 
 
-def assert_optimum_of(job, sites):
+def assert_optimum_of(job, sites, within=1e-7, ridge=0.1):
     Path("hold").unlink()
     results = job.wait(sites)
     assert [result[0] for result in results] == [0] * len(sites), results
     table = np.concatenate([np.loadtxt(f"{s}.csv", delimiter=",", skiprows=1) for s in sites])
     x, y = table[:, :3], table[:, 3]
-    solution = np.linalg.solve(x.T @ x + 0.1 * len(x) * np.eye(3), x.T @ y)
+    solution = np.linalg.solve(x.T @ x + ridge * len(x) * np.eye(3), x.T @ y)
     for own in sites:
         np.testing.assert_allclose(
-            torch.load(f"site{own}/model.pt")["weight"][0], solution, rtol=0, atol=1e-7
+            torch.load(f"site{own}/model.pt")["weight"][0], solution, rtol=0, atol=within
         )
         assert summary(f"site{own}")["missing"] == sorted({0, 1, 2, 3} - set(sites))
     return [output for _, output in results]
@@ -99,6 +99,24 @@ def test_sites_return_with_or_without_their_folders(method):
             job.start(victim, site, *method)
         all_see(4, range(4))
         assert_optimum_of(job, range(4))
+
+
+@pytest.mark.parametrize(
+    ("method", "within"),
+    [
+        (["optimizer={name: local_adam, lr: 0.02, local_steps: 4, weight_decay: 0}"], 1e-3),
+        (["optimizer={name: allreduce, lr: 0.2, weight_decay: 0}", "compression=quantize"], 1e-7),
+    ],
+)
+def test_methods_on_the_exact_mean_take_a_site_back(method, within):
+    words = [*method, "train.schedule=cosine", "train.steps=900"]
+    with Ranks(4, site, *words) as job:
+        all_see(4, range(4))
+        job.kill(1), Path("at1").unlink()
+        all_see(3, [0, 2, 3])
+        job.start(1, site, *words)
+        all_see(4, range(4))
+        assert_optimum_of(job, range(4), within, ridge=0)
 
 
 def test_strangers_are_turned_away_and_a_job_whose_sites_all_died_resumes():

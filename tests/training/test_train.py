@@ -184,7 +184,8 @@ def test_bfloat16_learns(cli):
 
 
 def test_imports_stay_light_and_a_missing_library_gives_its_install_line():
-    heavy = "{'lightning', 'transformers', 'accelerate', 'pandas', 'torchvision', 'tensorboard', 'sklearn', 'matplotlib'}"
+    heavy = {"lightning", "transformers", "accelerate", "pandas", "torchvision", "tensorboard"}
+    heavy |= {"sklearn", "matplotlib"}
     script = (
         "import random, sys, torchdec as td\n"
         "state = random.getstate()\n"

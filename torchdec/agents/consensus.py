@@ -1,5 +1,6 @@
 """Operations across agents: their mean as one model, and clipping each one's gradient."""
 
+import itertools
 import math
 from collections.abc import Iterable
 from typing import Any
@@ -29,6 +30,11 @@ def mean_of(rows: Tensor, network: Network) -> Tensor:
     total = total.sum(0, dtype=torch.promote_types(rows.dtype, torch.float64)).contiguous()
     mean = network.ranks.sum_(Summary.MODELS, total) / agents
     return (mean if rows.is_floating_point() or rows.is_complex() else mean.round()).to(rows)
+
+
+def alike(tensors: list[Tensor], network: Network) -> list[bool]:
+    """For each `[local agents, ...]`, whether it is known to be the same at all agents."""
+    return network.ranks.alike([counted(network, rows)[0] for rows in tensors])
 
 
 def consensus_model(model: nn.Module, network: Network, *, keep_zeros: bool = False) -> nn.Module:
@@ -65,8 +71,10 @@ def _mean_model(model: nn.Module, network: Network, keep_zeros: bool) -> nn.Modu
 
     means: dict[int, Any] = {}
     unsent = set(map(id, unsent_tensors(model).values()))
+    sent = [tensor for tensor in tensors_of(model).values() if id(tensor) not in unsent]
+    agreed = set(map(id, itertools.compress(sent, alike(list(map(rows_of, sent)), network))))
     for tensor in tensors_of(model).values():
-        rows, is_own = rows_of(tensor), id(tensor) in unsent
+        rows, is_own = rows_of(tensor), id(tensor) in unsent | agreed
         mean = rows[0].detach().clone() if is_own else mean_of(rows, network)
         is_parameter = isinstance(tensor, nn.Parameter)
         if keep_zeros and is_parameter and not is_own:
@@ -105,11 +113,13 @@ def consensus_error(model: nn.Module | Tensor | Iterable[Tensor], network: Netwo
     parameters: list[Any] = [listed] if isinstance(listed, Tensor) else list(listed)
     parameters = [p.full_tensor() if is_sharded(p) else p for p in parameters if is_sent(p)]
     count = len(network.local)
-    rows = (p if is_stacked(p) else p.expand(count, *p.shape) for p in parameters)
-    x = torch.cat([own.reshape(count, -1) for own in rows], 1)
-    x = x.to(torch.promote_types(x.dtype, torch.float32))
+    rows = [p if is_stacked(p) else p.expand(count, *p.shape) for p in parameters]
 
     def measure() -> float:
+        if all(alike(rows, network)) and all(own.sum().isfinite() for own in rows):
+            return 0.0
+        x = torch.cat([own.reshape(count, -1) for own in rows], 1)
+        x = x.to(torch.promote_types(x.dtype, torch.float32))
         apart, agents = counted(network, x - mean_of(x, network))
         squares = apart.square().sum().cpu().double().view(1)
         return math.sqrt(network.ranks.sum_(Summary.DISTANCES, squares).item() / agents)

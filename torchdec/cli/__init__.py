@@ -32,7 +32,7 @@ _COMMANDS = {
         ["papers/pg_extra_b_sensing", "run.yaml 'compare.methods=[nids, dgd]'"],
     ),
     "inspect": (
-        "describe a graph file, or the graph of a config",
+        "describe a graph file, or the graph of a config and what its run will cost",
         "[GRAPH_FILE | CONFIG] [key=value ...]",
         "a graph file or a config, and then settings such as topology.agents=16",
         ["links.txt --draw graph.png", "topology=exponential topology.agents=16"],

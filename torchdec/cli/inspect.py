@@ -1,17 +1,19 @@
-"""`torchdec inspect`: what a graph is like, and which methods suit it."""
+"""`torchdec inspect`: what a graph is like, which methods suit it, and what a run will cost."""
 
 import json
 import re
+import warnings
 from pathlib import Path
 from typing import Any
 
 from .._checks import listing
-from ..config import load_layers, ready
+from ..config import Config, load_layers, ready
 from ..config.kinds.graphs import build_topology
 from ..config.schema import config_name
 from ..display import columns, console, is_first_rank, pairs
 from ..errors import InputError
 from ..files.text import decode, read_bytes, suffix_of
+from ..network import is_alone
 from ..optim import PGExtraPush
 from ..optim.methods.extra_rule import theta_limit
 from ..optim.methods.surplus import epsilon_limit
@@ -22,6 +24,9 @@ from ..topology import Topology
 from ..topology.graph import from_arcs
 from ..topology.varying import AnyTopology, is_reliable, union_of
 from ..topology.weight_choice import Balancing
+from ..training.feature import SetUp
+from ..training.opening import new_job
+from ..training.timing.costs import forecast
 
 
 def inspect(path: Path | None, overrides: list[str], as_json: bool, picture: Path | None) -> None:
@@ -37,13 +42,15 @@ def inspect(path: Path | None, overrides: list[str], as_json: bool, picture: Pat
     facts = describe(topology)
     gains = _gains(balancing or _lopsidedness(topology))
     facts["balancing"] = gains
+    is_run = path is not None or not all(word.startswith("topology") for word in overrides)
+    costs = _costs(config, topology) if is_run and config.model and is_alone() else None
     if picture:
         try:
             picture.write_bytes(draw_graph(union_of(topology)))
         except OSError as error:
             raise InputError(f"{picture} cannot be written: {error.strerror}.") from error
     if as_json:
-        print(json.dumps(facts))
+        print(json.dumps(facts | {"each_site": costs}))
         return
     limits = [
         {"method": k, "stable while lr × L is below": v} for k, v in facts.pop("methods").items()
@@ -57,6 +64,22 @@ def inspect(path: Path | None, overrides: list[str], as_json: bool, picture: Pat
     console().print(
         columns(limits) if limits else "To train on it, set topology.largest_component=true."
     )
+    if costs:
+        console().print("Each site needs this, and memory for its data and activations:")
+        console().print(pairs({key: value for key, value in costs.items() if value is not None}))
+
+
+def _costs(config: Config, topology: AnyTopology) -> dict[str, Any]:
+    """The model is built as the first agent, or this site, would build it alone."""
+    alone = load_layers(None, ["topology={name: ring, agents: 1, directed: false}"]).config()
+    own = config.for_one_agent(alone.topology)
+    name = config.site or str(union_of(topology).nodes[0])
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            job = new_job(SetUp(own, compares=True, agent_names=[name]))
+        return forecast(job, config, topology)
+    except InputError as error:
+        return {"unknown": str(error)}
 
 
 def describe(topology: AnyTopology) -> dict[str, Any]:

@@ -64,10 +64,14 @@ class Layers:
         models = [own["model"] for own in (file, *later) if isinstance(own.get("model"), dict)]
         names = [squash(str(own["name"])) for own in models if "name" in own]
         raw = FOR_PRETRAINED if names[-1:] == ["pretrained"] else raw
+        methods = [_method_of(layer.get("optimizer")) for layer in (file, *later)]
+        if hasattr(next(filter(None, methods[::-1]), None), "usual_local_steps"):
+            raw = raw | {"prox": None}  # these take none, so they do not inherit the built-in one
         if self.file is not None:  # a file that names no penalty gets none
             raw = _overlay("", raw if "prox" in file else raw | {"prox": None}, file, inherit=False)
         for layer in later:
             raw = _overlay("", raw, layer, inherit=True)
+        raw = _with_usual_local_steps(raw)
         raw = _for_sites(raw) if raw.get("sites") else raw
         if Behaviour.STEP_FROM_DATA.holds(self.rules):
             raw = _without_built_in_step(raw, [file, *later])
@@ -115,6 +119,18 @@ def _kept_for(place: str, earlier: Raw, named: Raw) -> Raw:
     for key in earlier.keys() - kept.keys() - {"name"}:
         warnings.warn(f"{named['name']} has no key {place}.{key}, which is ignored.", stacklevel=2)
     return kept
+
+
+def _method_of(optimizer: Any) -> Any:
+    """The built-in method that a raw section names, if any."""
+    name = squash(str(optimizer.get("name"))) if isinstance(optimizer, dict) else None
+    kinds = SECTIONS["optimizer"].kinds.items()
+    return next((method for key, method in kinds if squash(key) == name), None)
+
+
+def _with_usual_local_steps(raw: Raw) -> Raw:
+    usual = getattr(_method_of(raw.get("optimizer")), "usual_local_steps", None)
+    return raw | {"optimizer": {"local_steps": usual} | raw["optimizer"]} if usual else raw
 
 
 def _for_sites(raw: Raw) -> Raw:
@@ -176,7 +192,7 @@ def _overlay(place: str, base: Any, layer: Any, inherit: bool) -> Any:
     known = place in SECTIONS or place in RECORDS
     if not (known and isinstance(base, dict) and isinstance(layer, dict)):
         return layer
-    if base is BUILT_IN["optimizer"] and squash(str(layer.get("name"))) == "adam":
+    if base is BUILT_IN["optimizer"] and _takes_adams_steps(_method_of(layer)):
         base = {}  # the built-in step is for SGD
     if place == "data" and squash(str(base.get("name"))) == "text" and layer.get("files"):
         layer = {"name": "text"} | layer  # other files, but still text
@@ -190,16 +206,14 @@ def _overlay(place: str, base: Any, layer: Any, inherit: bool) -> Any:
     return base | inner
 
 
+def _takes_adams_steps(method: Any) -> bool:
+    return method is not None and (method.traits.adaptive or hasattr(method, "usual_local_steps"))
+
+
 def _brings_momentum(optimizer: Raw) -> bool:
-    kinds: Any = SECTIONS["optimizer"].kinds.items()
-    accelerated = [
-        squash(name)
-        for name, method in kinds
-        if method.traits.accelerated or method.traits.adaptive
-    ]
-    return (
-        bool(optimizer.get("local_optimizer")) or squash(str(optimizer.get("name"))) in accelerated
-    )
+    method = _method_of(optimizer)
+    is_accelerated = method is not None and method.traits.accelerated
+    return bool(optimizer.get("local_optimizer")) or is_accelerated or _takes_adams_steps(method)
 
 
 def _inherited(place: str, section: Section, base: Raw, layer: Raw) -> Raw:

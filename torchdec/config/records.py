@@ -40,7 +40,8 @@ class OptimizerKeys:
         decay_biases: With false, parameters of one dimension do not decay, as in scikit-learn.
         local_optimizer: An optimizer of `torch.optim` whose step takes the place of the gradient,
             such as `{name: adamw, betas: [0.9, 0.99]}`. It drops an inherited `momentum`.
-        local_steps: The number of steps for each round of messages.
+        local_steps: The number of steps for each round of messages. `local_adam` has 20 by default
+            and `diloco` 30, and those two take `auto`.
         subgradient: Descend along the penalty's subgradient, in place of applying its prox.
         fused: It is accepted, and has no effect.
     """
@@ -51,7 +52,7 @@ class OptimizerKeys:
     weight_decay: Annotated[float, Field(ge=0)] | None = None
     decay_biases: bool | None = None
     local_optimizer: Choice | None = None
-    local_steps: Count = 1
+    local_steps: Count | Literal["auto"] = 1
     subgradient: bool = False
     fused: bool = False
 
@@ -337,6 +338,18 @@ class Config:
         return dataclasses.replace(
             self, topology=dataclasses.replace(self.topology, options=options)
         )
+
+    def for_one_agent(self, topology: Choice) -> "Config":
+        """On a graph of one agent, and without what needs other agents or a download."""
+        data: Any = self.data
+        if not data.is_code:
+            keys, owner = dict(data.options), data.options.get("agent_column")
+            keys |= {"download": False} if "download" in keys else {}
+            keys |= {} if owner is None else {"agent_column": None, "drop": [*keys["drop"], owner]}
+            data = dataclasses.replace(data, options=keys)
+        train = dataclasses.replace(self.train, pace=None, max_gradient_age=None)
+        off: Any = dict.fromkeys(["elastic", "sites", "site", "outages", "clock"])
+        return dataclasses.replace(self, topology=topology, data=data, train=train, **off)
 
     def with_weights(self, rule: str | None) -> "Config":
         """With `rule` in place of `topology.weights: auto`."""

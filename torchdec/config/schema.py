@@ -10,6 +10,7 @@ import torch
 from .. import optim, prox
 from ..data import datasets, images, options
 from ..errors import InputError
+from ..optim.few_rounds import OuterLoop
 from ..optim.tuning import METHODS
 from ..pretrained.options import Pretrained
 from ..problems import PROBLEMS
@@ -34,7 +35,7 @@ def config_name(class_name: str) -> str:
     """PGExtraPush as pg_extra_push."""
     spaced = re.sub(r"(?<=[a-z\d])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", "_", class_name).lower()
     special = {"PGEXTRA": "pg_extra", "PEXTRA": "p_extra", "ADDOPT": "add_opt", "DIGing": "diging"}
-    return (special | {"AllReduce": "allreduce"}).get(class_name, spaced)
+    return (special | {"AllReduce": "allreduce", "DiLoCo": "diloco"}).get(class_name, spaced)
 
 
 def _method_keys(method: Any) -> tuple[dict[str, Key], bool]:
@@ -42,7 +43,7 @@ def _method_keys(method: Any) -> tuple[dict[str, Key], bool]:
         raise InputError(f"optimizer.name must extend td.optim.DecentralizedOptimizer: {method!r}.")
     keys: dict[str, Key] = {}
     for base in reversed(method.__mro__[: method.__mro__.index(optim.DecentralizedOptimizer)]):
-        keys |= keys_of(base)[0]
+        keys |= keys_of(base)[0] if base is not OuterLoop else {}
     if "second_matrix" in keys:
         keys["second_matrix"] = Key(Path | None, None)  # a .npy file
     return keys, False
@@ -127,7 +128,7 @@ SECTIONS = {
         optional=True,
     ),
     "compression": Section(
-        {"quantize": optim.Quantize, "top_k": optim.TopK, "random_k": optim.RandomK},
+        {config_name(k): getattr(optim, k) for k in ("Quantize", "Sparse", "TopK", "RandomK")},
         supplied=("seed",),
         optional=True,
     ),

@@ -203,6 +203,13 @@ class Network:
             )
 
 
+class Simulation(Network):
+    """All agents in this process, whatever job it is a part of."""
+
+    def __init__(self, topology: AnyTopology) -> None:
+        self._join(topology, Transport(None, topology.size, DEFAULT_TIMEOUT), False)
+
+
 def among_present(network: Network, collective: Callable[[], T]) -> T:
     return network.membership.despite_changes(collective) if network.membership else collective()
 

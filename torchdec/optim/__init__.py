@@ -5,7 +5,9 @@
 """
 
 from ..network.exchange.codecs import Quantize, RandomK, TopK
+from ..network.exchange.sparse_codec import Sparse
 from .base import DecentralizedOptimizer
+from .few_rounds import DiLoCo, LocalAdam
 from .methods.adam import Adam
 from .methods.admm import ADMM
 from .methods.allreduce import AllReduce
@@ -37,8 +39,10 @@ __all__ = [
     "AllReduce",
     "DIGing",
     "DecentralizedOptimizer",
+    "DiLoCo",
     "DiminishingLR",
     "ExtraPush",
+    "LocalAdam",
     "NormalizedExtraPush",
     "PExtraPush",
     "PGExtraPush",
@@ -47,6 +51,7 @@ __all__ = [
     "RandomK",
     "RelaySGD",
     "RowStochasticDGD",
+    "Sparse",
     "SubgradientPush",
     "TopK",
     "Traits",

@@ -12,7 +12,7 @@ from typing_extensions import TypeVar
 from .._checks import number_in
 from ..errors import InputError
 from ..network import Cause, Network, Summary
-from ..network.exchange import Compression
+from ..network.exchange import Compression, column_of
 from ..network.multi_rank_agents import warn_of_all_reduce
 from ..network.placement import mark_unsent
 from ..topology.varying import union_of
@@ -29,7 +29,8 @@ from .checks import (
     warn_of_stacked_dimensions,
 )
 from .clipping import OwnClippingWatch, clip_, warn_of_moved_optimum
-from .direction import LocalOptimizer, MomentumDirection, OptimizerDirection, direction_defaults
+from .direction import DirectStep, MomentumDirection, OptimizerDirection, direction_defaults
+from .local_optimizers import LocalOptimizer
 from .mixing import Neighbours
 from .personal import PersonalSteps
 from .state import PresentAgents, Progress, Rows, follow_lr, follow_momentum, is_own, shared_groups
@@ -62,7 +63,7 @@ class DecentralizedOptimizer(TorchProtocol, Generic[Scratch]):
             Only the part that the method's correction does not cancel is clipped, so the optimum
             stays where it is. `AllReduce` clips the mean. It is an attribute too, and may change.
         local_steps: Communicate only at every so many steps.
-        compression: `Quantize`, `TopK` or `RandomK`.
+        compression: `Quantize`, `Sparse`, `TopK` or `RandomK`.
         sync_init: Start plain parameters from rank 0's values.
         fused: Accepted, with no effect.
     """
@@ -120,7 +121,9 @@ class DecentralizedOptimizer(TorchProtocol, Generic[Scratch]):
             check_setting(name, self.traits, network.topology, local_steps, compression)
             settings = self.settings_for(Analysis.of(union_of(network.topology)))
             pools = type(self).pool_gradient is not DecentralizedOptimizer.pool_gradient
-            defaults = direction_defaults(given, local_optimizer, network.size > 1 and not pools)
+            is_direct = self.traits.exact_mean
+            is_inexact = network.size > 1 and not (pools or is_direct)
+            defaults = direction_defaults(given, local_optimizer, is_inexact, is_direct)
             super().__init__(params, {"lr": lr, **self.group_defaults(), **defaults, "prox": prox})
             supervisor_of(network).admit(name, self.traits)
             warn_of_stacked_dimensions(self.param_groups)
@@ -151,6 +154,10 @@ class DecentralizedOptimizer(TorchProtocol, Generic[Scratch]):
 
     def pool_gradient(self, gradient: Tensor) -> bool:
         """Change in place the gradient that a local optimizer or clipping gets, and say if so."""
+        return False
+
+    def always_pools(self) -> bool:
+        """Whether `pool_gradient` is called even with no local optimizer and no clipping."""
         return False
 
     def cancelled_gradient(self, rows: Rows) -> Tensor | None:
@@ -206,19 +213,24 @@ class DecentralizedOptimizer(TorchProtocol, Generic[Scratch]):
     def _advance(self, supervisor: Supervisor, anew: bool = False) -> None:
         self.network.router.begin_step(self._progress.steps + 1, self._progress.traffic)
         with torch.set_grad_enabled(False):
-            groups = shared_groups(self.param_groups)
-            if anew or not (self._rows and self._rows.is_current(groups, self.state)):
-                self._rows = None  # frees the old buffers first
-                self._rows = self._lay_out(groups)
-            if torch.is_autocast_enabled(self._rows.device_type):
-                with torch.autocast(self._rows.device_type, enabled=False):
-                    self._take_step(self._rows, supervisor)
+            rows = self._laid_out(anew)
+            if torch.is_autocast_enabled(rows.device_type):
+                with torch.autocast(rows.device_type, enabled=False):
+                    self._take_step(rows, supervisor)
             else:
-                self._take_step(self._rows, supervisor)
+                self._take_step(rows, supervisor)
+
+    def _laid_out(self, anew: bool = False) -> Rows:
+        groups = shared_groups(self.param_groups)
+        if anew or not (self._rows and self._rows.is_current(groups, self.state)):
+            self._rows = None  # frees the old buffers first
+            self._rows = self._lay_out(groups)
+        return self._rows
 
     def _take_step(self, rows: Rows, supervisor: Supervisor) -> None:
         progress, router = self._progress, self.network.router
         rows.overflowed = bool(getattr(self, "found_inf", False))
+        rows.resting = getattr(self, "resting", None)
         supervisor.before_gradient(self, rows)
         follow_momentum(rows)
         if check := progress.traffic.settings_check:
@@ -228,12 +240,11 @@ class DecentralizedOptimizer(TorchProtocol, Generic[Scratch]):
         if self.network.size > 1 and not self.max_grad_norm:
             self._own_clipping = self._own_clipping or OwnClippingWatch()
             self._own_clipping.look(rows, progress.steps + 1)
-        adjust = self._pool_and_clip if self.max_grad_norm or self._local_optimizer else None
-        gradient = self._direction(getattr(self, "grad_scale", None), adjust)
-        gradient = supervisor.before_update(self, rows, gradient)
+        supervisor.before_direction(self, rows)
+        gradient = self._find_direction(rows)
         router.is_stepping = True
         try:
-            self.update(rows, rows.preconditioned(gradient))
+            self.update(rows, gradient)
         finally:
             router.is_stepping = False
         for values, kept in set_aside:
@@ -242,6 +253,15 @@ class DecentralizedOptimizer(TorchProtocol, Generic[Scratch]):
         if check:
             check.check()
         self._wire.send_ahead()
+
+    def _find_direction(self, rows: Rows) -> Any:
+        """What `update` gets as its gradient: None if a local optimizer has taken the step."""
+        is_adjusted = self.max_grad_norm or self._local_optimizer or self.always_pools()
+        adjust = self._pool_and_clip if is_adjusted else None
+        gradient = self._direction(getattr(self, "grad_scale", None), adjust)
+        if gradient is not None and rows.resting is not None and not self.traits.exact_mean:
+            gradient = gradient * column_of(~rows.resting, gradient)
+        return gradient if gradient is None else rows.preconditioned(gradient)
 
     def _pool_and_clip(self, gradient: Tensor) -> bool:
         is_pooled, rows, local = self.pool_gradient(gradient), self._rows, self._local_optimizer
@@ -266,11 +286,12 @@ class DecentralizedOptimizer(TorchProtocol, Generic[Scratch]):
         if (scratch := self.make_scratch(rows, self._wire)) is not None:
             self.scratch, self._rebuilt = scratch, (*self._rebuilt, "scratch")
         rows.place_the_rest()
-        self._direction = (
-            OptimizerDirection(rows, self.state, self._local_optimizer)
-            if self._local_optimizer
-            else MomentumDirection(rows, decays=not self.traits.adaptive)
-        )
+        build = self._local_optimizer
+        self._direction = MomentumDirection(rows, decays=not self.traits.adaptive)
+        if build and self.traits.exact_mean and not rows.has_prox:
+            self._direction = DirectStep(rows, self.state, build, not self.traits.local_steps)
+        elif build:
+            self._direction = OptimizerDirection(rows, self.state, build)
         return rows
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:

@@ -16,6 +16,7 @@ from ..network.multi_rank_agents import is_sharded, refuse_shards_across_agents
 from ..network.placement import is_stacked
 from ..prox.base import Scalar, common_form, is_entrywise
 from ..topology.varying import union_of
+from .local_optimizers import BY_MATRIX, name_of
 from .personal import check_personal
 from .state import Group, is_trained, own_shape
 from .tuning import Traits, methods_with, refuse
@@ -80,6 +81,8 @@ def check_group_suits(name: str, traits: Traits, group: Group, local_optimizer: 
     check_personal(name, traits, group)
     if group["prox"] is not None and traits.prox == "none" and not group.get("personal"):
         raise refuse(name, "a prox", lambda traits: traits.prox == "any")
+    if group["prox"] is not None and name_of(local_optimizer) in BY_MATRIX:
+        raise InputError(f"{name_of(local_optimizer)} takes no prox. Leave it out, or use AdamW.")
     if (traits.accelerated or traits.adaptive) and (group["momentum"] or local_optimizer):
         raise InputError(f"{name} has its own momentum. Leave out momentum and local_optimizer.")
 

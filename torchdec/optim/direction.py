@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
+from .local_optimizers import BY_MATRIX, LocalOptimizer, LocalOptimizers, name_of
 from .state import Rows
 
-LocalOptimizer = Callable[..., torch.optim.Optimizer]
 # Changes the agents' raw gradients in place, and says whether each now holds all agents' mean.
 Adjust = Callable[[Tensor], bool]
 
-_NOT_ELEMENTWISE = ("LBFGS", "Adafactor", "Muon", "SparseAdam")
+_UNSUITED = ("LBFGS", "SparseAdam")
 _FIXED_LOCALLY = {"lr": 1.0, "foreach": False, "fused": None}
 
 
@@ -60,6 +60,8 @@ class MomentumDirection:
         gradient = self._gather(grad_scale)
         if self._rows.overflowed:
             gradient.zero_()
+        elif adjust is not None and self._rows.resting is not None:
+            gradient[torch.from_numpy(self._rows.resting)] = 0
         is_pooled = adjust is not None and adjust(gradient)
         return gradient, is_pooled or not self._rows.overflowed
 
@@ -128,11 +130,34 @@ class OptimizerDirection(MomentumDirection):
         return self._moved
 
 
+class DirectStep(MomentumDirection):
+    """Another optimizer's step on the parameters themselves, which leaves no direction."""
+
+    def __init__(
+        self, rows: Rows, state: dict[Tensor, Any], build: LocalOptimizer, are_alike: bool
+    ) -> None:
+        """`are_alike` says that all agents always step together."""
+        super().__init__(rows)
+        is_stacked = are_alike and name_of(build) not in BY_MATRIX
+        self.optimizers = LocalOptimizers(rows, state, build, is_stacked)
+
+    def __call__(self, grad_scale: Tensor | None, adjust: Adjust | None = None) -> Any:
+        gradient, learns = self._adjusted(grad_scale, adjust)
+        if learns:
+            with self._rows.in_place() as values:
+                self.optimizers.step(values, self._rows.split(gradient))
+
+
 def direction_defaults(
-    given: dict[str, Any], build: LocalOptimizer | None, inexact: bool
+    given: dict[str, Any], build: LocalOptimizer | None, inexact: bool, is_direct: bool
 ) -> dict[str, Any]:
     """A group's momentum, nesterov and weight decay, and any options of the local optimizer."""
     defaults = {"momentum": 0.0, "nesterov": False, "weight_decay": 0.0}
+    if name_of(build) in BY_MATRIX and not is_direct:
+        raise InputError(
+            f"{name_of(build)} is not elementwise, so this method cannot step with it. "
+            "Use it inside AllReduce or DiLoCo, or take one such as AdamW, RMSprop or Adagrad."
+        )
     defaults |= _local_defaults(build, given, inexact) if build else {}
     defaults |= {key: value for key, value in given.items() if value}
     return defaults | ({"weight_decay": 0.0} if given["weight_decay"] == 0 else {})
@@ -148,10 +173,10 @@ def _local_defaults(build: LocalOptimizer, given: dict[str, Any], inexact: bool)
             "as torch.optim.AdamW, or a functools.partial of one with its options."
         ) from error
     name = type(sample).__name__
-    if name in _NOT_ELEMENTWISE:
+    if name in _UNSUITED:
         raise InputError(
-            f"{name} cannot be the local_optimizer: it is not a dense, elementwise method, so it "
-            "would mix agents' rows. Use one such as AdamW, RMSprop or Adagrad."
+            f"{name} cannot be the local_optimizer: it is not a dense method that takes one "
+            "gradient in a step. Use one such as AdamW, RMSprop or Adagrad."
         )
     if inexact and isinstance(sample, torch.optim.Adam | torch.optim.AdamW):
         warnings.warn(

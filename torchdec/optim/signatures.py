@@ -9,22 +9,25 @@ from torch import Tensor
 from .._checks import suggest
 from ..errors import InputError
 from ..network.exchange import Compression
-from .direction import LocalOptimizer
+from .local_optimizers import LocalOptimizer
 
 
-class Options(TypedDict, total=False):
-    """As `**options: Unpack[Options]`, an editor offers and checks these."""
-
+class CommonOptions(TypedDict, total=False):
     momentum: float
     nesterov: bool
     weight_decay: float | None
     prox: Callable[[Tensor, Any], Tensor] | None
-    local_optimizer: LocalOptimizer | None
     max_grad_norm: float | None
-    local_steps: int
     compression: Compression | None
     sync_init: bool
     fused: bool
+
+
+class Options(CommonOptions, total=False):
+    """As `**options: Unpack[Options]`, an editor offers and checks these."""
+
+    local_optimizer: LocalOptimizer | None
+    local_steps: int
 
 
 class UnknownArgument(InputError, TypeError):

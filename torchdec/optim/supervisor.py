@@ -3,8 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-from torch import Tensor
-
 from .state import Progress, Rows
 from .tuning import Traits
 
@@ -26,5 +24,5 @@ class Supervisor:
     def before_gradient(self, optimizer: Any, rows: Rows) -> None:
         pass
 
-    def before_update(self, optimizer: Any, rows: Rows, gradient: Tensor) -> Tensor:
-        return gradient
+    def before_direction(self, optimizer: Any, rows: Rows) -> None:
+        """It may mark agents as `rows.resting`."""

@@ -23,6 +23,10 @@ class Switch(NamedTuple):
 
 SWITCHES = {
     "Adam": Switch("optimizer: adam", lambda c: c.optimizer.name == "adam", "scripts.md#adam"),
+    "LocalAdam": Switch(
+        "optimizer: local_adam", lambda c: c.optimizer.name == "local_adam", "few-rounds.md"
+    ),
+    "DiLoCo": Switch("optimizer: diloco", lambda c: c.optimizer.name == "diloco", "few-rounds.md"),
     "rounds": Switch(
         "optimizer.rounds",
         lambda c: c.optimizer.options.get("rounds", 1) != 1,
@@ -55,10 +59,14 @@ SWITCHES = {
         "model.personal", lambda c: c.model and c.model.shared.personal, "personal-layers.md"
     ),
 }
+METHODS = ("Adam", "LocalAdam", "DiLoCo")  # a run has one of them at most
+WITHOUT_ROUNDS = ("LocalAdam", "DiLoCo")  # they have no such key
 PART_OF = {"pairwise noise": "privacy"}  # it has that one's conflicts too
 # The reason says what the first would do beside the second.
 CONFLICTS = {
-    ("Adam", "local steps"): "is not sound with local steps",
+    ("Adam", "local steps"): "is not sound with local steps, which local_adam is made for",
+    ("LocalAdam", "pairwise noise"): "scales each agent's gradient, so the noise would not cancel",
+    ("DiLoCo", "pairwise noise"): "scales each agent's gradient, so the noise would not cancel",
     ("Adam", "pairwise noise"): "scales each agent's gradient, so the noise would not cancel",
     ("mixed BatchNorm", "elastic"): "needs agents that all stay",
     ("pacing", "privacy"): "would shrink batches or use a gradient twice",

@@ -15,6 +15,7 @@ from ..config import Config
 from ..config.kinds.graphs import build_topology
 from ..errors import DivergenceError, InputError
 from ..network import Network, Summary
+from ..optim.few_rounds import OuterLoop
 from ..optim.tuning import check_network
 from ..runs.logs import Metrics
 from ..topology.naming import with_names
@@ -114,7 +115,14 @@ class Job:
             for parameter in task.penalized:
                 _add_subgradient(task.prox, parameter)
         self.optimizer.step()
+        if isinstance(self.optimizer, OuterLoop) and self.step + 1 + self.lost_steps >= self.steps:
+            self.optimizer.finish_round()
         self.step += 1
+
+    @property
+    def round_steps(self) -> int:
+        """The steps between two times at which the ranks talk anyway, and so can log or stop."""
+        return self.optimizer.local_steps if isinstance(self.optimizer, OuterLoop) else 1
 
     @property
     def columns(self) -> tuple[str, ...]:

@@ -74,7 +74,8 @@ def _take_steps(job: Job, recorder: Recorder, stop: StopRequest) -> None:
             job.advance()
             recorder.log(monitor.look())
             last = job.is_finished or progress["converged"]
-            stopping = not last and stop.is_due(job.step)
+            may_ask = stop.is_free or job.step % job.round_steps == 0
+            stopping = not last and may_ask and stop.is_due(job.step)
             if last or stopping or job.step % job.config.train.checkpoint_every == 0:
                 progress["seconds"] = time.perf_counter() - started
                 recorder.save()

@@ -25,8 +25,8 @@ class Monitor:
     def look(self) -> Metrics | None:
         """The figures of the step just taken, if it is one to log."""
         job, progress = self._job, self._progress
-        is_scored = job.is_finished or job.step % self._eval_every == 0
-        if not is_scored and job.step % self._log_every:
+        is_scored = job.is_finished or self._is_due(self._eval_every)
+        if not (is_scored or self._is_due(self._log_every)):
             return None
         metrics = job.measure()
         progress["converged"] = self._tolerance.is_met(metrics)
@@ -38,6 +38,11 @@ class Monitor:
                 progress["converged"] = True
         progress["metrics"] = metrics
         return metrics
+
+    def _is_due(self, every: int) -> bool:
+        """A step within a round leaves its turn to the round's end."""
+        step, length = self._job.step, self._job.round_steps
+        return step % length == 0 and step // every > (step - length) // every
 
     def _watch_lag(self, metrics: Metrics) -> None:
         """The worst agent's largest lag behind the mean model, once the start is over."""

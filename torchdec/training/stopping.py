@@ -38,9 +38,13 @@ class StopRequest:
             for kind, handler in earlier.items():
                 signal.signal(kind, handler)
 
+    @property
+    def is_free(self) -> bool:
+        """Whether `is_due` asks no other rank. A site may leave, and the others go on."""
+        return len(self._network.ranks.members) == 1 or self._network.ranks.can_lose_ranks
+
     def is_due(self, step: int) -> bool:
-        ranks = self._network.ranks
-        if len(ranks.members) == 1 or ranks.can_lose_ranks:  # a site leaves, and the others go on
+        if self.is_free:
             return self._signals > 0
         if step < self._next_poll:
             return False

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import nn
 
+from ..optim.few_rounds import OuterLoop
 from ..optim.tuning import Analysis
 from ..optim.tuning.rounds import mixing_polynomial
 from ..topology.varying import is_reliable
@@ -43,6 +44,7 @@ def summarize(job: Job, progress: dict[str, Any], resumed: int) -> tuple[nn.Modu
     summary |= {key: metrics.get(key) for key in _FIGURES} | {"bytes_sent": last["bytes_sent"]}
     summary |= {key: value for key, value in metrics.items() if key.startswith("test_")}
     summary |= {"sparsity": _sparsity(job, model), "lr": job.lr}
+    summary |= {"local_steps": job.round_steps} if isinstance(job.optimizer, OuterLoop) else {}
     summary |= {"seconds": progress["seconds"], "resumed_from": resumed}
     is_past_its_best = best and best["step"] < job.step  # more steps would not help
     done = progress["converged"] or is_past_its_best
@@ -63,6 +65,8 @@ def _sparsity(job: Job, model: nn.Module) -> float:
 def _slow_mixing(job: Job, lag: float, step: int) -> str | None:
     """A schedule that ends at 0 hides the lag, but not the accuracy that it has cost."""
     topology: Any = job.network.topology
+    if job.optimizer.traits.exact_mean:
+        return None
     if lag < _TELLING_LAG or not is_reliable(topology) or job.network.membership:
         return None
     rounds = mixing_polynomial(Analysis.of(topology), "auto").rounds

@@ -11,6 +11,7 @@ from ..config.kinds.schedules import lr_of
 from ..errors import InputError
 from ..network import Summary
 from ..optim import DecentralizedOptimizer, auto_lr
+from ..optim.few_rounds import OuterLoop
 from ..optim.tuning import auto_momentum, step_limit
 from ..prox.base import is_convex, is_entrywise
 from ..prox.convex import ridge_of
@@ -49,7 +50,7 @@ class Tuner:
         self._decay = options["weight_decay"] or 0
 
     def tune(self, lr: float | str | None) -> Tuning:
-        if lr is None and self._method.traits.adaptive:
+        if lr is None and (self._method.traits.adaptive or issubclass(self._method, OuterLoop)):
             lr = self._task.adaptive_lr
         if lr is None and not self._has_automatic_step():
             own = self._options["momentum"]
@@ -96,6 +97,7 @@ class Tuner:
                 )
                 return Tuning(step, {"momentum": momentum, "nesterov": momentum > 0}, columns)
         has_own = traits.accelerated or traits.adaptive or "local_optimizer" in self._options
+        has_own |= issubclass(self._method, OuterLoop)
         chosen = {"momentum": 0.0 if has_own else _USUAL_MOMENTUM}
         self._options = self._options | chosen
         return dataclasses.replace(self._step_alone() if lr is None else Tuning(lr), options=chosen)

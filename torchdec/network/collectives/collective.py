@@ -8,6 +8,7 @@ unpickled.
 
 import contextlib
 import copy
+import hashlib
 import json
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
@@ -35,6 +36,7 @@ from .by_address import swap_by_address
 from .spanning_tree import SpanningTree
 
 _FIRST_BYTES = 1016  # bytes this few take one message
+_WORTH_A_CHECKSUM = 2**20  # bytes of one agent
 _OF_THE_DATA = (Summary.SIZES, Summary.COMMON_VALUES, Summary.SCALING, Summary.CLASS_COUNTS)
 
 
@@ -287,11 +289,24 @@ class Collective:
         tree = (
             self._tree if source is None else SpanningTree.star([source, *others], transport.rank)
         )
-        for tensor in map(local, tensors) if transport.peers and not transport.replays else []:
-            if tensor.numel():
+        tensors = list(map(local, tensors)) if transport.peers and not transport.replays else []
+        for tensor, is_alike in zip(tensors, self.alike([t[None] for t in tensors]), strict=True):
+            if tensor.numel() and not is_alike:
                 flat = tensor.detach().clone(memory_format=torch.contiguous_format).view(-1)
                 self._hand_down(flat, tree)
                 tensor.detach().copy_(flat.view(tensor.shape))
+
+    def alike(self, tensors: list[torch.Tensor]) -> list[bool]:
+        """For each tensor, whether all ranks hold one and the same row, so that none need send it.
+
+        Checksums tell. They take a round, so all answers are False for a small model.
+        """
+        size = sum(rows.shape[1:].numel() * rows.element_size() for rows in tensors)
+        if size < _WORTH_A_CHECKSUM or not self._transport.peers or self._transport.replays:
+            return [False] * len(tensors)
+        own = Summary.CHECKSUMS.checked([sorted(set(map(_checksum, rows))) for rows in tensors])
+        everyone = zip(*self._values(json.dumps(own).encode()), strict=True)
+        return [len({digest for held in each for digest in held}) == 1 for each in everyone]
 
     def gather_bytes(self, kind: Summary, data: bytes) -> list[bytes]:
         """Every rank's bytes on rank 0, and none on the others. They go there directly."""
@@ -331,6 +346,11 @@ class Collective:
             flat += part
         self._move(flat, tag, to=[] if tree.parent is None else [tree.parent])
         self._hand_down(flat, tree)
+
+
+def _checksum(tensor: torch.Tensor) -> str:
+    flat = tensor.detach().cpu().reshape(-1).contiguous()
+    return hashlib.sha256(flat.view(torch.uint8).numpy().data).hexdigest()[:32]
 
 
 def world() -> Collective:

@@ -3,6 +3,7 @@
 It imports `transport`. Optimizers reach it through `Router`.
 """
 
+from .all_ranks import AllRanks
 from .channel import Channel, column_of
 from .codecs import Compression, Gains
 from .compressed_channel import CompressedChannel

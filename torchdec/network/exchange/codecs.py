@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import torch
@@ -27,6 +27,8 @@ class Gains(NamedTuple):
 class Compression:
     """A packed row has the same length in every round, and does not depend on the placement."""
 
+    is_sparse: ClassVar[bool] = False  # whether it leaves out most entries
+
     def encode(self, rows: Tensor, agents: range, round_: int) -> Tensor:
         raise NotImplementedError
 
@@ -40,12 +42,35 @@ class Compression:
         return pull
 
 
-def _to_bytes(values: Tensor) -> Tensor:
+def to_bytes(values: Tensor) -> Tensor:
     return values.contiguous().view(torch.uint8)
 
 
-def _from_bytes(packed: Tensor, dtype: torch.dtype) -> Tensor:
+def from_bytes(packed: Tensor, dtype: torch.dtype) -> Tensor:
     return packed.reshape(-1).clone().view(dtype).view(len(packed), -1)  # the copy is aligned
+
+
+def pack_bits(codes: Tensor, bits: int) -> Tensor:
+    """Cut each row into 8 runs, and lay the runs' k-th codes end to end in `bits` bytes."""
+    runs = pad(codes, (0, -codes.shape[1] % 8)).view(len(codes), 8, -1)
+    packed = runs.new_zeros(len(codes), bits, runs.shape[2])
+    for run in range(8):
+        byte, shift = divmod(run * bits, 8)
+        packed[:, byte] |= runs[:, run] << shift
+        if shift + bits > 8:
+            packed[:, byte + 1] |= runs[:, run] >> (8 - shift)
+    return packed.flatten(1)
+
+
+def unpack_bits(packed: Tensor, bits: int) -> Tensor:
+    """The codes, and up to 7 zeros after them."""
+    packed, runs = packed.unflatten(1, (bits, -1)), []
+    for run in range(8):
+        byte, shift = divmod(run * bits, 8)
+        runs.append(packed[:, byte] >> shift)
+        if shift + bits > 8:
+            runs[-1] |= packed[:, byte + 1] << (8 - shift)
+    return torch.cat(runs, dim=1) & (2**bits - 1)
 
 
 @dataclass(frozen=True)
@@ -68,35 +93,15 @@ class Quantize(Compression):
         levels = (blocks / scales.clamp_min(torch.finfo(torch.float32).tiny)).flatten(1)[:, :width]
         noise = torch.from_numpy(uniform_rows((self.seed, round_), agents, width))
         codes = levels.add_(noise.to(rows.device)).add_(top).clamp_(0, 2 * top).to(torch.uint8)
-        return torch.cat([_to_bytes(scales[:, :, 0]), self._pack(codes)], dim=1)
+        return torch.cat([to_bytes(scales[:, :, 0]), pack_bits(codes, self.bits)], dim=1)
 
     def decode(self, packed: Tensor, width: int, dtype: torch.dtype, round_: int) -> Tensor:
         blocks = math.ceil(width / _BLOCK)
-        scales = _from_bytes(packed[:, : 4 * blocks], torch.float32)
-        codes = self._unpack(packed[:, 4 * blocks :])
+        scales = from_bytes(packed[:, : 4 * blocks], torch.float32)
+        codes = unpack_bits(packed[:, 4 * blocks :], self.bits)
         levels = pad(codes, (0, blocks * _BLOCK - codes.shape[1])).to(dtype)
         levels = levels.sub_(2 ** (self.bits - 1) - 1).view(len(packed), blocks, _BLOCK)
         return levels.mul_(scales[:, :, None]).flatten(1)[:, :width]
-
-    def _pack(self, codes: Tensor) -> Tensor:
-        """Cut a row into 8 runs, and lay the k-th codes of all runs end to end in `bits` bytes."""
-        runs = pad(codes, (0, -codes.shape[1] % 8)).view(len(codes), 8, -1)
-        packed = runs.new_zeros(len(codes), self.bits, runs.shape[2])
-        for run in range(8):
-            byte, shift = divmod(run * self.bits, 8)
-            packed[:, byte] |= runs[:, run] << shift
-            if shift + self.bits > 8:
-                packed[:, byte + 1] |= runs[:, run] >> (8 - shift)
-        return packed.flatten(1)
-
-    def _unpack(self, packed: Tensor) -> Tensor:
-        packed, runs = packed.unflatten(1, (self.bits, -1)), []
-        for run in range(8):
-            byte, shift = divmod(run * self.bits, 8)
-            runs.append(packed[:, byte] >> shift)
-            if shift + self.bits > 8:
-                runs[-1] |= packed[:, byte + 1] << (8 - shift)
-        return torch.cat(runs, dim=1) & (2**self.bits - 1)
 
     def gains(self) -> Gains:
         return {2: Gains(0.5, 0.3, 0.1), 3: Gains(1, 0.7, 0.5)}.get(self.bits, Gains(1, 1, 1))
@@ -105,6 +110,7 @@ class Quantize(Compression):
 @dataclass(frozen=True)
 class _Sparsifier(Compression):
     fraction: float = 0.1
+    is_sparse: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         number_in("fraction", self.fraction, 0, 1, "(]")
@@ -119,13 +125,13 @@ class TopK(_Sparsifier):
 
     def encode(self, rows: Tensor, agents: range, round_: int) -> Tensor:
         places = rows.abs().topk(self._kept(rows.shape[1]), sorted=False).indices
-        return torch.cat([_to_bytes(places.int()), _to_bytes(rows.gather(1, places))], dim=1)
+        return torch.cat([to_bytes(places.int()), to_bytes(rows.gather(1, places))], dim=1)
 
     def decode(self, packed: Tensor, width: int, dtype: torch.dtype, round_: int) -> Tensor:
         split = 4 * self._kept(width)
-        places, values = _from_bytes(packed[:, :split], torch.int32), packed[:, split:]
+        places, values = from_bytes(packed[:, :split], torch.int32), packed[:, split:]
         rows = packed.new_zeros(len(packed), width, dtype=dtype)
-        return rows.scatter_(1, places.long(), _from_bytes(values, dtype))
+        return rows.scatter_(1, places.long(), from_bytes(values, dtype))
 
     def gains(self) -> Gains:
         return Gains(1, self.fraction, self.fraction**2)
@@ -146,11 +152,11 @@ class RandomK(_Sparsifier):
         return torch.from_numpy(rng.choice(width, self._kept(width), replace=False))
 
     def encode(self, rows: Tensor, agents: range, round_: int) -> Tensor:
-        return _to_bytes(rows[:, self._places(rows.shape[1], round_)])
+        return to_bytes(rows[:, self._places(rows.shape[1], round_)])
 
     def decode(self, packed: Tensor, width: int, dtype: torch.dtype, round_: int) -> Tensor:
         rows = packed.new_zeros(len(packed), width, dtype=dtype)
-        rows[:, self._places(width, round_)] = _from_bytes(packed, dtype)
+        rows[:, self._places(width, round_)] = from_bytes(packed, dtype)
         return rows
 
     def gains(self) -> Gains:

@@ -21,6 +21,9 @@ class RoundListener(Protocol):
     def summed(self, hops: int, row_bytes: int) -> None:
         """An all-reduce."""
 
+    def relayed(self, hops: int, sent_bytes: float) -> None:
+        """An exchange among all agents over so many hops, in which each sends so many bytes."""
+
 
 class Router:
     """Methods reach their neighbours through channels that are built on this."""

@@ -47,8 +47,12 @@ class SettingsCheck:
         stamps[self._transport.rank] = self.stamp[:_ALARM]
         return torch.cat([vector, torch.from_numpy(stamps.ravel()).to(vector)])
 
+    @property
+    def short_stamp(self) -> list[float]:
+        return self.stamp[:_ALARM].tolist()
+
     def hear_all(self, stamps: torch.Tensor) -> None:
-        """Compare what that room holds after the sum."""
+        """Compare the short stamps of all ranks, such as that room holds after the sum."""
         first, *rest = stamps.view(-1, _ALARM).tolist()
         for stamp in rest:
             if not all(math.isclose(stamp[k], first[k], rel_tol=1e-6) for k in (_STEPS, _OTHERS)):

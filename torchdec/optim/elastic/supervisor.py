@@ -1,14 +1,13 @@
 """Takes a failed step again, and repairs the state once the agents have changed."""
 
+import copy
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from ...errors import CommunicationError, InputError
 from ...network import Network, Summary
 from ...network.elastic.membership import Membership
-from ...network.exchange import column_of
 from ..state import RUNNING, PresentAgents, Progress, Rows, is_trained, shared_groups
 from ..supervisor import Advance, Supervisor
 from ..tuning import Analysis, Traits, refuse
@@ -55,15 +54,15 @@ class ElasticSupervisor(Supervisor):
                 rows, shared_groups(optimizer.param_groups), self._network, self._membership
             )
 
-    def before_update(self, optimizer: Any, rows: Rows, gradient: Tensor) -> Tensor:
+    def before_direction(self, optimizer: Any, rows: Rows) -> None:
         membership = self._membership
         if not membership.current.all():  # the others' gradients are of no use
-            gradient = gradient * column_of(membership.current[self._network.local], gradient)
+            stale = ~membership.current[self._network.local]
+            rows.resting = stale if rows.resting is None else rows.resting | stale
         if self._repairs:
             optimizer.repair(rows, PresentAgents(self._network, membership.alive))
             if all(span.group["lr"] for span in rows.spans):  # else some state is set aside
                 membership.mark_repaired()
-        return gradient
 
     def _adapt(self, optimizer: Any, progress: Progress) -> None:
         """Take the settings of the new graph, and the job's counters."""
@@ -90,7 +89,7 @@ def _share_model(
     for group, own in zip(groups, counters, strict=True):
         for key in RUNNING if holds else ("state_lr", *RUNNING):
             group.pop(key, None)
-        group.update(own)
+        group.update(copy.deepcopy(own))
     if (current == membership.alive).all():
         return
     holders, new = PresentAgents(network, current), torch.from_numpy(~current[network.local])

@@ -108,12 +108,7 @@ class Adam(DecentralizedOptimizer[_Scratch]):
         return {"rounds": self._given_rounds}
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
-        group = self.defaults | param_group
-        if not isinstance(group["betas"], tuple | list) or len(group["betas"]) != 2:
-            raise InputError(f"betas must be a pair such as (0.9, 0.999), not {group['betas']!r}.")
-        for beta in group["betas"]:
-            number_in("Each of betas", beta, 0, 1)
-        number_in("eps", group["eps"], 0, math.inf, "()")
+        check_betas_and_eps(self.defaults | param_group)
         super().add_param_group(param_group)
 
     def settings_for(self, graph: Analysis) -> dict[str, Any]:
@@ -229,6 +224,14 @@ class Adam(DecentralizedOptimizer[_Scratch]):
             of(squares).clamp_(min=of(signal)).sqrt_().add_(group["eps"])
         if self.scratch.agents == 1:
             squares.zero_()  # there is nothing to agree on
+
+
+def check_betas_and_eps(group: Group) -> None:
+    if not isinstance(group["betas"], tuple | list) or len(group["betas"]) != 2:
+        raise InputError(f"betas must be a pair such as (0.9, 0.999), not {group['betas']!r}.")
+    for beta in group["betas"]:
+        number_in("Each of betas", beta, 0, 1)
+    number_in("eps", group["eps"], 0, math.inf, "()")
 
 
 def _rate(group: Group) -> float:

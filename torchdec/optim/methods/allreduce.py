@@ -10,13 +10,17 @@ from torch.optim.optimizer import ParamsT
 from ...errors import InputError
 from ...network import Network
 from ..base import DecentralizedOptimizer
-from ..mixing import Neighbours
+from ..checks import require_common_prox
+from ..mixing import ExactMean, Neighbours
 from ..signatures import Options
-from ..state import Rows
+from ..state import PresentAgents, Rows, shared_groups
 from ..tuning import Analysis, Loop, Traits
 
+_MOST_AT_ONCE = 2**22  # bytes; a longer row goes piece by piece, to bound the buffers
+_REFERENCES = "reference", "mean_reference"
 
-class AllReduce(DecentralizedOptimizer[Neighbours]):
+
+class AllReduce(DecentralizedOptimizer[tuple[Neighbours, ExactMean]]):
     """Proximal gradient descent on the mean of all agents' gradients. It ignores the graph.
 
         z = mean(x − α g + e) − e       x⁺ = prox(z, α)       e⁺ = x⁺ − z
@@ -24,8 +28,13 @@ class AllReduce(DecentralizedOptimizer[Neighbours]):
     e cancels if all agents have one prox, and otherwise keeps the solution exact. Every rank talks
     to every other, so it suits a few sites that can all reach each other.
 
-    A `local_optimizer` and `max_grad_norm` get the mean gradient, so the steps are those of
-    DistributedDataParallel. With a prox, either takes a second exchange in each step.
+    A `local_optimizer`, which may be Muon or Adafactor, and `max_grad_norm` get the mean gradient,
+    so the steps are those of DistributedDataParallel. With a prox, either takes a second exchange
+    in each step. When agents leave or join, the local optimizer's state starts afresh.
+
+    With `compression`, each agent sends how its gradient differs from a running reference, as in
+    Mishchenko, Gorbunov, Takáč and Richtárik, "Distributed Learning with Compressed Gradient
+    Differences". Those differences vanish at the optimum. All agents must then have one prox.
 
     Args:
         rounds: With 1, each rank sends its whole message to all others, which is n − 1 copies of
@@ -33,9 +42,11 @@ class AllReduce(DecentralizedOptimizer[Neighbours]):
             "auto" takes 1 for up to 8 ranks, if that costs each at most half a megabyte more.
     """
 
-    traits = Traits(weights="any")
+    traits = Traits(weights="any", compression=True, elastic=True, exact_mean=True)
     scaled_with_lr = ("prox_shift",)
     _rounds: int | str = "auto"
+    _codec: Any = None
+    _is_pooled = False  # this step's gradient
 
     def __init__(
         self,
@@ -49,28 +60,73 @@ class AllReduce(DecentralizedOptimizer[Neighbours]):
         if rounds not in (1, 2, "auto"):
             raise InputError(f'rounds is {rounds!r}, but AllReduce takes 1, 2 or "auto".')
         self._rounds = rounds if rounds == "auto" else int(rounds)
+        self._codec = options.get("compression")
         super().__init__(params, network, lr, **options)
+        if self._codec is not None:
+            require_common_prox(shared_groups(self.param_groups), "Compressed AllReduce", network)
 
     def shared_options(self) -> dict[str, Any]:
         return {"rounds": self._rounds}
 
-    def make_scratch(self, rows: Rows, wire: Neighbours) -> Neighbours:
-        return wire
+    def make_scratch(self, rows: Rows, wire: Neighbours) -> tuple[Neighbours, ExactMean]:
+        self._references = [rows.state(name) for name in _REFERENCES] if wire.compressed else []
+        return wire, wire.exact_mean(is_direct=True)
+
+    def repair(self, rows: Rows, survivors: PresentAgents) -> None:
+        """A step may have failed halfway, so all that the agents should have alike is made so."""
+        for matrix in [
+            rows.read(),
+            *(rows.state(n) for n in rows.names() if n == "momentum_buffer"),
+        ]:
+            matrix.copy_(survivors.mean(matrix))
+        rows.write()
+        for parameter in rows.parameters:
+            self.state[parameter].get("local", {}).clear()
+        if rows.has_prox:
+            rows.state("prox_shift").zero_()
+        if self._references:
+            self._references[1].copy_(survivors.mean(self._references[0]))
+
+    def always_pools(self) -> bool:
+        return self._codec is not None
 
     def pool_gradient(self, gradient: Tensor) -> bool:
-        gradient.copy_(self.scratch.mean(gradient, self._rounds))
-        if not self.scratch.round:  # the agents' momentum and other state are alike from the start
-            self.scratch.numbers["alike"] = np.ones(len(gradient))
+        wire, exact = self.scratch
+        if self._references:
+            own, pooled = self._references
+            kept, numbers = self._codec.gains().reference, gradient.new_zeros(len(own), 0).float()
+            for piece, sent, mean in exact.each(gradient.sub_(own), numbers, wire.round):
+                torch.add(piece.of(pooled), mean, out=piece.of(gradient))
+                piece.of(own).add_(sent, alpha=kept)
+                piece.of(pooled).add_(mean, alpha=kept)
+        else:
+            self._average(gradient)
+        if not wire.round:  # the agents' momentum and other state are alike from the start
+            wire.numbers["alike"] = np.ones(len(gradient))
+        self._is_pooled = True
         return True
 
-    def update(self, rows: Rows, gradient: Tensor) -> None:
-        wire = self.scratch
-        if not (self.max_grad_norm or self._local_optimizer):
-            wire.numbers.pop("alike", None)  # this step's gradient is each agent's own
-        z = rows.descend(rows.read(), gradient)
-        e = rows.state("prox_shift") if rows.has_prox else None
-        if e is not None or "alike" not in wire.numbers or not wire.round:
-            z.copy_(wire.mean(z if e is None else z.add_(e), self._rounds))
+    def _average(self, matrix: Tensor) -> None:
+        wire, exact = self.scratch
+        if self.network.membership is None and matrix[0].nbytes <= _MOST_AT_ONCE:
+            matrix.copy_(wire.mean(matrix, self._rounds))  # which saves a latency
+            return
+        for piece, _, mean in exact.whole(matrix):
+            piece.of(matrix).copy_(mean)
+
+    def update(self, rows: Rows, gradient: Tensor | None) -> None:
+        wire = self.scratch[0]
+        if not self._is_pooled:
+            wire.numbers.pop("alike", None)
+        elif self.network.membership:  # `repair` has seen to it
+            wire.numbers["alike"] = np.ones(rows.count)
+        self._is_pooled, is_apart = False, "alike" not in wire.numbers or not wire.round
+        if gradient is None and not is_apart:
+            return
+        z = rows.read() if gradient is None else rows.descend(rows.read(), gradient)
+        e = rows.state("prox_shift") if rows.has_prox and not self._references else None
+        if e is not None or is_apart:
+            self._average(z if e is None else z.add_(e))
         if e is not None:
             e.copy_(z.sub_(e))
         rows.commit()

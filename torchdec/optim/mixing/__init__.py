@@ -3,6 +3,7 @@
 It imports `state`, `tuning` and `network.exchange`.
 """
 
+from .exact_mean import ExactMean
 from .matrix_link import MatrixLink
 from .neighbours import Neighbours
 from .polynomial_link import PolynomialLink

@@ -11,6 +11,7 @@ from ...network.exchange import Channel, Compression, RankSum, hops_for
 from ...topology.varying import rounds_of, union_of
 from ..state import Progress, Rows
 from ..tuning import Analysis
+from .exact_mean import ExactMean
 from .matrix_link import MatrixLink
 from .polynomial_link import PolynomialLink
 from .relay_sum import RelaySum
@@ -80,6 +81,9 @@ class Neighbours:
 
     def census(self, *names: str) -> TreeSum:
         return TreeSum(self._network.router, self._rows, self._progress, names)
+
+    def exact_mean(self, is_direct: bool = False) -> ExactMean:
+        return ExactMean(self._network, self._rows, self._progress, self._compression, is_direct)
 
     def pull(self, matrix: Tensor) -> Tensor:
         """One round of any matrix with a row per local agent, as a new tensor."""

@@ -4,6 +4,7 @@ It imports no other room of `optim`.
 """
 
 from .parameters import is_own, is_trained, own_shape, shared_groups
+from .pieces import Piece
 from .progress import Progress
 from .repair import PresentAgents
 from .rescaling import follow_lr, follow_momentum

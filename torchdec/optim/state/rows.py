@@ -1,5 +1,6 @@
 """An optimizer's parameters and state as matrices with one row per local agent."""
 
+import contextlib
 import functools
 import itertools
 import math
@@ -16,12 +17,13 @@ from ...network.exchange import column_of
 from ...network.multi_rank_agents import is_sharded, local
 from ...network.placement import is_stacked, unshare
 from .parameters import is_trained, own_shape
+from .pieces import MOST_ENTRIES, Piece
 from .proximal import apply_prox
 
 Group = dict[str, Any]
 Scale = np.ndarray | None  # one factor per local agent
 
-_POINTS = ("x", "last_round")  # state that starts at the parameters, and not at zero
+_POINTS = ("x", "last_round", "anchor")  # state that starts at the parameters, and not at zero
 
 
 def _columns(start: int, stop: int) -> Callable[[Tensor], Tensor]:
@@ -54,6 +56,7 @@ class Rows:
     def __init__(self, groups: list[Group], state: dict[Tensor, Any], count: int) -> None:
         self.count = count
         self.overflowed = False  # whether GradScaler has thrown out this step's gradient
+        self.resting: np.ndarray | None = None  # a mask of local agents whose gradient is unused
         self.parameters: list[Tensor] = []
         self.spans: list[Span] = []
         self._state = state
@@ -100,6 +103,17 @@ class Rows:
         grads: Any = [parameter.grad for parameter in self.parameters]
         return list(map(local, grads)) if self._sharded else grads
 
+    def flat_gradients(self, grad_scale: Tensor | None) -> list[Tensor]:
+        """`[local agents, entries]` for each parameter, which the caller must not change."""
+        found = []
+        for grad, (start, stop) in zip(
+            self.gradients(), itertools.pairwise(self._edges), strict=True
+        ):
+            own = self.like()[:, start:stop] if grad is None else grad.to_dense()
+            own = own.reshape(self.count, stop - start)
+            found.append(own if grad_scale is None else own.to(self.dtype) / grad_scale)
+        return found
+
     def state(self, name: str) -> Tensor:
         """A matrix that starts at zero, lasts from step to step, and is saved in `state_dict`."""
         if name not in self._matrices:
@@ -114,6 +128,40 @@ class Rows:
             else:  # keep the digits that a narrow parameter drops, unless the script changed it
                 view.copy_(torch.where(view.to(parameter.dtype) == parameter, view, parameter))
         return self._x
+
+    @functools.cached_property
+    def _x(self) -> Tensor:
+        return self.state("x")
+
+    @functools.cached_property
+    def _x_views(self) -> list[Tensor]:
+        return self.as_parameters(self._x)
+
+    @functools.cached_property
+    def pieces(self) -> list[Piece]:
+        found = []
+        for span in self.spans:
+            for slot, place in zip(span.slots, span.parts, strict=True):
+                first, size = self._edges[slot], self._edges[slot + 1] - self._edges[slot]
+                for start in range(0, size, MOST_ENTRIES):
+                    stop = min(start + MOST_ENTRIES, size)
+                    columns = slice(first + start, first + stop)
+                    found.append(Piece(span.group, place, slot, slice(start, stop), columns))
+        return found
+
+    @contextlib.contextmanager
+    def in_place(self) -> Iterator[list[Tensor]]:
+        """The parameters as `[local agents, ...]` each, to be changed where they lie.
+
+        Narrow or transposed ones are changed in x, which keeps their lost digits, and written back.
+        """
+        values = self.values
+        if self._uniform and all(value.is_contiguous() for value in values):
+            pairs = zip(self.parameters, values, strict=True)
+            yield [own.detach() if is_stacked(p) else own.detach()[None] for p, own in pairs]
+            return
+        yield self.split(self.read())
+        self.write()
 
     def read_plus(self, change: Tensor, scale: Scale = None) -> Tensor:
         """`read() + scale · change`, in one call if the parameters are one matrix."""
@@ -212,14 +260,12 @@ class Rows:
             if held is not None:
                 view.copy_(held)
             self._state[parameter][name] = view
-        if name == "x":
-            self._x, self._x_views = matrix, self.as_parameters(matrix)
         return matrix
 
     def place_the_rest(self) -> None:
-        """Give x, and any state that was loaded, a matrix if the method has not."""
+        """Give any state that was loaded a matrix, if the method has not."""
         names = [name for parameter in self.parameters for name in self._state[parameter]]
-        for name in dict.fromkeys(["x", *names]):
+        for name in dict.fromkeys(names):
             if name != "local":
                 self.state(name)
 

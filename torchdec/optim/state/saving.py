@@ -21,7 +21,8 @@ from .progress import Progress
 FORMAT = 1
 
 # What a group holds only once steps have been taken.
-RUNNING = ("momentum_gains", "steps_taken", "recent_lr", "census_weight")
+RUNNING = ("momentum_gains", "steps_taken", "recent_lr", "census_weight", "round")
+_NOT_BY_ENTRY = ("step", "eta", "mu", "mu_product", "row_var", "col_var")  # of local optimizers
 
 
 def plain(value: Any) -> Any:
@@ -90,7 +91,7 @@ def restore(
         if "x" in own and list(own["x"].shape) != expected:
             _refuse_shape(index, "x", own["x"], expected)
         for name, value in {**own, **own.get("local", {})}.items():
-            if getattr(value, "ndim", 0):
+            if getattr(value, "ndim", 0) and name not in _NOT_BY_ENTRY:
                 shape = list(value.shape)
                 if shape[:1] + shape[len(shape) - len(expected) + 1 :] != expected:
                     _refuse_shape(index, name, value, expected)

@@ -41,6 +41,8 @@ class Traits:
         own_steps: `lr` may be a tensor with a step per agent.
         accelerated: It brings its own momentum, and takes its step limit whole.
         adaptive: It brings its own momentum, and applies the weight decay itself.
+        exact_mean: It takes the mean over all agents, so a local optimizer may step the parameters
+            themselves, and need not be elementwise.
     """
 
     weights: Weights = "doubly_stochastic"
@@ -54,6 +56,7 @@ class Traits:
     own_steps: bool = False
     accelerated: bool = False
     adaptive: bool = False
+    exact_mean: bool = False
 
     def __post_init__(self) -> None:
         for name, choices in [("weights", get_args(Weights)), ("prox", ("any", "common", "none"))]:
@@ -91,6 +94,8 @@ def check_setting(
 ) -> None:
     check_network(name, traits, topology)
     if whole_number("local_steps", local_steps) > 1 and not traits.local_steps:
+        if traits.adaptive:
+            raise InputError(f"{name} is not sound with local steps. Use LocalAdam (local_adam).")
         raise refuse(name, "local steps", lambda traits: traits.local_steps)
     if compression is None:
         if traits.weights == "column_stochastic":

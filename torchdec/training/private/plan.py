@@ -70,6 +70,10 @@ def _refuse_uncovered(config: Config) -> None:
             config.sites and not config.data_keys.get("files"),
             "A new site would deal shared rows out anew. Give each site its own, in data.files",
         ),
+        (
+            config.optimizer.shared.local_steps == "auto" and not config.clock,
+            "local_steps=auto sends times, which tell of the batches. Give a number",
+        ),
         (config.train.objective_gap, "train.objective_gap sends exact gradients. Unset it"),
         (
             config.loss and config.loss.shared.class_weights == "balanced",

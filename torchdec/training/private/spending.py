@@ -6,7 +6,6 @@ from typing import Any, cast
 from ..._rules import Behaviour
 from ...errors import InputError
 from ...network import Summary
-from ...optim import AllReduce
 from ...optim.tuning import Analysis
 from ...optim.tuning.rounds import mixing_polynomial
 from ...runs.logs import Metrics
@@ -129,7 +128,7 @@ class Spending(Feature):
 
     def _lacking_rounds(self) -> int | None:
         topology, optimizer = self._job.network.topology, self._job.optimizer
-        if isinstance(optimizer, AllReduce) or not isinstance(topology, Topology):
+        if optimizer.traits.exact_mean or not isinstance(topology, Topology):
             return None
         rounds = mixing_polynomial(Analysis.of(topology), "auto").rounds
         return rounds if _BEARABLE_LACK * getattr(optimizer, "rounds", 1) < rounds else None

@@ -9,11 +9,13 @@ import torch
 from torch import Tensor, nn
 
 from ...agents import Agents
+from ...agents.consensus import alike
 from ...agents.tensors import tensors_of
 from ...data.loaded import Examples, Loaded, Selection
 from ...data.statistics import Statistics
 from ...network import Summary
 from ...network.network import counted
+from ...network.placement import is_sent
 from ...runs.logs import Metrics
 from ...targets import Target
 from ...topology.varying import union_of
@@ -68,7 +70,9 @@ class Scorer:
             more = self._tested.test_figures(rows, y[: len(rows["loss"])], self.statistics.sum)
             metrics |= {f"test_{name}": value for name, value in more.items()}
         if "test_accuracy" in metrics:
-            metrics["worst_agent_accuracy"] = self._worst_accuracy(mean, test)
+            metrics["worst_agent_accuracy"] = (
+                metrics["test_accuracy"] if self._all_agree() else self._worst_accuracy(mean, test)
+            )
         return metrics
 
     @torch.no_grad()
@@ -105,6 +109,10 @@ class Scorer:
         totals = self.statistics.sum(Summary.SCORES, sums).tolist()
         figures = self.target.figures(dict(zip(self.target.summed, totals, strict=True)))
         return {f"{part}_{name}": value for name, value in figures.items() if value is not None}
+
+    def _all_agree(self) -> bool:
+        sent = [own for own in tensors_of(self.agents.module).values() if is_sent(own)]
+        return self.has_one_model and all(alike(sent, self.network))
 
     def _worst_accuracy(self, spare: nn.Module, scored: PerRow) -> float:
         network, test, agents = self.network, self.data.test, self.agents

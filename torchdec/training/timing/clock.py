@@ -23,11 +23,15 @@ class SimulatedClock(Feature):
     Attributes:
         compute: Each agent's seconds for a whole gradient.
         shares: How much of one each agent computes in this step.
+        remedy: What the summary advises if most of the time goes to sending.
     """
 
     columns = ("simulated_seconds",)
+    remedy = ""
+    _began = _sending = 0.0  # this process's first time, and its busiest line's seconds since
 
-    def __init__(self, keys: Clock, network: Network, seed: int) -> None:
+    def __init__(self, keys: Clock, network: Network, seed: int, scale: float = 1.0) -> None:
+        """Each message counts as `scale` times its length."""
         self.compute, self._latency, bandwidth = (
             _per_agent(name, value, network.size, np.random.default_rng([seed, 8, number]))
             for number, (name, value) in enumerate(vars(keys).items())
@@ -35,7 +39,7 @@ class SimulatedClock(Feature):
         if not bandwidth.min() > 0:
             raise InputError(f"clock.bandwidth is {keys.bandwidth}, but must be above 0.")
         self.shares: np.ndarray | float = 1.0
-        self._network, self._seconds_per_byte = network, 8 / bandwidth
+        self._network, self._seconds_per_byte = network, 8 * scale / bandwidth
         self._now, self._line_free = np.zeros((2, network.size))
         self._arrivals: dict[int, np.ndarray] = {}
         network.router.listeners.append(self)
@@ -61,10 +65,15 @@ class SimulatedClock(Feature):
             left = self._leave((size - 1) * row_bytes / (size if hops > 1 else 1))
             self._now = left.max() + self._latency / 2
 
+    def relayed(self, hops: int, sent_bytes: float) -> None:
+        for _ in range(hops):
+            self._now = self._leave(sent_bytes / hops).max() + self._latency / 2
+
     def _leave(self, sent_bytes: Any) -> np.ndarray:
         """When each agent's messages have come through its own half of the way."""
         start = np.maximum(self._now, self._line_free)
         self._line_free = start + sent_bytes * self._seconds_per_byte
+        self._sending += float((self._line_free - start).max())
         return self._line_free + self._latency / 2
 
     def metrics(self) -> Metrics:
@@ -74,13 +83,18 @@ class SimulatedClock(Feature):
         return self.metrics()
 
     def summary(self) -> dict[str, Any]:
-        return self.metrics()
+        share = self._sending / max(self._now.max() - self._began, 1e-300)
+        return self.metrics() | {"slow_links": waiting_verdict(share, self.remedy)}
 
     def saved(self) -> Any:
         return self._now.tolist()
 
     def restore(self, saved: Any) -> None:
-        self._now = np.array(saved)
+        self._now, self._began = np.array(saved), max(saved)
+
+
+def waiting_verdict(share: float, remedy: str) -> str | None:
+    return f"{min(share, 1):.0%} of the time went to messages. {remedy}" if share > 0.5 else None
 
 
 def _per_agent(name: str, value: Any, agents: int, rng: np.random.Generator) -> np.ndarray:

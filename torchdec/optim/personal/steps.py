@@ -1,17 +1,18 @@
-"""Groups with `"personal": True`, which each agent trains for itself and never sends."""
+"""The checks and the steps of a personal group."""
 
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..errors import InputError
-from ..network import Network
-from ..network.exchange import column_of
-from .clipping import clip_
-from .direction import LocalOptimizer, MomentumDirection, OptimizerDirection
-from .state import Group, Rows, follow_momentum, is_trained
-from .tuning import Traits
+from ...errors import InputError
+from ...network import Network
+from ...network.exchange import column_of
+from ..clipping import clip_
+from ..direction import DirectStep, MomentumDirection, OptimizerDirection
+from ..local_optimizers import BY_MATRIX, LocalOptimizer, name_of
+from ..state import Group, Rows, follow_momentum, is_trained
+from ..tuning import Traits
 
 
 def check_personal(name: str, traits: Traits, group: Group) -> None:
@@ -42,6 +43,7 @@ class PersonalSteps:
             return
         rows = self._laid_out(groups, optimizer.state)
         follow_momentum(rows)
+        rows.resting = getattr(optimizer, "resting", None)
 
         def clip(gradient: Tensor) -> bool:
             clip_(rows, gradient, optimizer.max_grad_norm)
@@ -49,18 +51,20 @@ class PersonalSteps:
 
         adjust = clip if optimizer.max_grad_norm else None
         direction = self._direction(getattr(optimizer, "grad_scale", None), adjust)
+        if direction is None:
+            return
         if membership := self._network.membership:  # an absent agent's shared layers are stale
             direction = direction * column_of(membership.alive[self._network.local], direction)
-        rows.descend(rows.read(), direction)
+        rows.descend(rows.read(), direction, None if rows.resting is None else 1.0 * ~rows.resting)
         rows.commit()
 
     def _laid_out(self, groups: list[Group], state: dict[Tensor, Any]) -> Rows:
         if not (self._rows and self._rows.is_current(groups, state)):
             self._rows = rows = Rows(groups, state, len(self._network.local))
             rows.place_the_rest()
-            self._direction = (
-                OptimizerDirection(rows, state, self._build)
-                if self._build
-                else MomentumDirection(rows)
-            )
+            self._direction: MomentumDirection = MomentumDirection(rows)
+            if name_of(self._build) in BY_MATRIX and self._build:
+                self._direction = DirectStep(rows, state, self._build, are_alike=False)
+            elif self._build:
+                self._direction = OptimizerDirection(rows, state, self._build)
         return self._rows

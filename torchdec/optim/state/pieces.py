@@ -1,0 +1,36 @@
+"""Parts of the parameters that are small enough for a step's passes to stay in the cache."""
+
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+MOST_ENTRIES = 2**18  # of one agent
+
+
+class Piece(NamedTuple):
+    """A run of one parameter's entries.
+
+    Attributes:
+        group: The parameter's group.
+        place: Its place in that group.
+        slot: Its place among all trained parameters.
+        entries: Of the flattened parameter.
+        columns: Of the optimizer's matrices.
+    """
+
+    group: dict[str, Any]
+    place: int
+    slot: int
+    entries: slice
+    columns: slice
+
+    @property
+    def width(self) -> int:
+        return self.columns.stop - self.columns.start
+
+    def of(self, matrix: Tensor) -> Tensor:
+        return matrix[..., self.columns]
+
+    def among(self, tensors: list[Any]) -> Tensor:
+        """From a `[local agents, entries]` for each slot."""
+        return tensors[self.slot][:, self.entries]
