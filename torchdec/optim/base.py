@@ -70,6 +70,7 @@ class DecentralizedOptimizer(TorchProtocol, Generic[Scratch]):
 
     traits: ClassVar[Traits] = Traits()
     scaled_with_lr: ClassVar[tuple[str, ...]] = ()  # state that is proportional to the step
+    by_pieces: ClassVar[bool] = False  # if so, `update` gets a gradient for each parameter
     scratch: Scratch
     max_grad_norm: float | None = None
     _own_clipping: OwnClippingWatch | None = None
@@ -257,11 +258,17 @@ class DecentralizedOptimizer(TorchProtocol, Generic[Scratch]):
     def _find_direction(self, rows: Rows) -> Any:
         """What `update` gets as its gradient: None if a local optimizer has taken the step."""
         is_adjusted = self.max_grad_norm or self._local_optimizer or self.always_pools()
-        adjust = self._pool_and_clip if is_adjusted else None
-        gradient = self._direction(getattr(self, "grad_scale", None), adjust)
-        if gradient is not None and rows.resting is not None and not self.traits.exact_mean:
+        scale, groups = getattr(self, "grad_scale", None), [span.group for span in rows.spans]
+        is_raw = self.by_pieces and not (is_adjusted or rows.overflowed) and rows.resting is None
+        if is_raw and not any(_changes_gradient(group, self.traits) for group in groups):
+            return rows.flat_gradients(scale)
+        gradient = self._direction(scale, self._pool_and_clip if is_adjusted else None)
+        if gradient is None:
+            return None
+        if rows.resting is not None and not self.traits.exact_mean:
             gradient = gradient * column_of(~rows.resting, gradient)
-        return gradient if gradient is None else rows.preconditioned(gradient)
+        gradient = rows.preconditioned(gradient)
+        return rows.flat(gradient) if self.by_pieces else gradient
 
     def _pool_and_clip(self, gradient: Tensor) -> bool:
         is_pooled, rows, local = self.pool_gradient(gradient), self._rows, self._local_optimizer
@@ -320,3 +327,8 @@ class DecentralizedOptimizer(TorchProtocol, Generic[Scratch]):
         start_alike(new_groups, facts, self._sync_init, self.network)
         if self.traits.prox == "common":
             require_common_prox(new_groups, type(self).__name__, self.network)
+
+
+def _changes_gradient(group: dict[str, Any], traits: Traits) -> bool:
+    decays = group["weight_decay"] and not traits.adaptive
+    return bool(decays or group["momentum"] or "entry_steps" in group)

@@ -175,8 +175,8 @@ def _local_defaults(build: LocalOptimizer, given: dict[str, Any], inexact: bool)
     name = type(sample).__name__
     if name in _UNSUITED:
         raise InputError(
-            f"{name} cannot be the local_optimizer: it is not a dense method that takes one "
-            "gradient in a step. Use one such as AdamW, RMSprop or Adagrad."
+            f"{name} cannot be the local_optimizer: it is not an elementwise method with "
+            "one dense gradient in a step. Use one such as AdamW, RMSprop or Adagrad."
         )
     if inexact and isinstance(sample, torch.optim.Adam | torch.optim.AdamW):
         warnings.warn(

@@ -26,6 +26,7 @@ from ..files import disk
 from ..network import Cause, Network, Summary
 from ..network.placement import name_agents
 from ..optim import DecentralizedOptimizer
+from ..optim.state.saving import without_copies
 from ..topology.varying import fingerprint
 from . import snapshot
 
@@ -92,7 +93,10 @@ def save_checkpoint(
                     "td.load_checkpoint, or save to another folder."
                 )
             things = {"model": model, "optimizer": optimizer, **others}
-            parts = {name: snapshot.capture(thing, len(local)) for name, thing in things.items()}
+            with without_copies():
+                parts = {
+                    name: snapshot.capture(thing, len(local)) for name, thing in things.items()
+                }
             _require_loadable({name: part["rest"] for name, part in parts.items()})
             header = {"format": FORMAT, "step": step, "token": token, "size": network.size}
             partial.mkdir(parents=True, exist_ok=True)

@@ -52,8 +52,10 @@ class Channel:
     def in_flight(self) -> bool:
         return self._buffers.in_flight
 
-    def send(self, round_: int, weights: np.ndarray | None = None) -> None:
-        self._buffers.send(round_, numbers=weights)
+    def send(
+        self, round_: int, weights: np.ndarray | None = None, following: int | None = None
+    ) -> None:
+        self._buffers.send(round_, following, weights)
 
     def receive(self) -> None:
         self._buffers.receive()

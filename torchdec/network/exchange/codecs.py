@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..._checks import number_in, whole_number
-from ..._random import uniform_rows
+from ..._random import rounding_noise
 from ...errors import InputError
 
 _BLOCK = 256
@@ -28,6 +28,7 @@ class Compression:
     """A packed row has the same length in every round, and does not depend on the placement."""
 
     is_sparse: ClassVar[bool] = False  # whether it leaves out most entries
+    is_blockwise: ClassVar[bool] = False  # whether a long row may be packed in runs
 
     def encode(self, rows: Tensor, agents: range, round_: int) -> Tensor:
         raise NotImplementedError
@@ -52,7 +53,9 @@ def from_bytes(packed: Tensor, dtype: torch.dtype) -> Tensor:
 
 def pack_bits(codes: Tensor, bits: int) -> Tensor:
     """Cut each row into 8 runs, and lay the runs' k-th codes end to end in `bits` bytes."""
-    runs = pad(codes, (0, -codes.shape[1] % 8)).view(len(codes), 8, -1)
+    runs = _padded(codes, 8).view(len(codes), 8, -1)
+    if bits == 4:
+        return torch.add(runs[:, ::2], runs[:, 1::2], alpha=16).flatten(1)
     packed = runs.new_zeros(len(codes), bits, runs.shape[2])
     for run in range(8):
         byte, shift = divmod(run * bits, 8)
@@ -65,6 +68,8 @@ def pack_bits(codes: Tensor, bits: int) -> Tensor:
 def unpack_bits(packed: Tensor, bits: int) -> Tensor:
     """The codes, and up to 7 zeros after them."""
     packed, runs = packed.unflatten(1, (bits, -1)), []
+    if bits == 4:
+        return torch.stack([packed & 15, packed >> 4], 2).flatten(1)
     for run in range(8):
         byte, shift = divmod(run * bits, 8)
         runs.append(packed[:, byte] >> shift)
@@ -73,35 +78,50 @@ def unpack_bits(packed: Tensor, bits: int) -> Tensor:
     return torch.cat(runs, dim=1) & (2**bits - 1)
 
 
+def _padded(rows: Tensor, multiple: int) -> Tensor:
+    return pad(rows, (0, spare)) if (spare := -rows.shape[1] % multiple) else rows
+
+
 @dataclass(frozen=True)
 class Quantize(Compression):
-    """Unbiased stochastic rounding to `bits` bits (2 to 8), with a scale per 256 entries."""
+    """Unbiased stochastic rounding to `bits` bits (2 to 8), with a scale per 256 entries.
+
+    With 16 bits, each entry is sent as the nearest bfloat16.
+    """
 
     bits: int = 4
     seed: int = 0
+    is_blockwise: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         whole_number("seed", self.seed, 0)
-        if whole_number("bits", self.bits, 2) > 8:
-            raise InputError(f"bits must be 2 to 8, but is {self.bits}.")
+        if whole_number("bits", self.bits, 2) > 8 and self.bits != 16:
+            raise InputError(f"bits must be 2 to 8, or 16, but is {self.bits}.")
 
     def encode(self, rows: Tensor, agents: range, round_: int) -> Tensor:
-        count, width = rows.shape
-        top = 2 ** (self.bits - 1) - 1
-        blocks = pad(rows, (0, -width % _BLOCK)).view(count, -1, _BLOCK)
-        scales = (blocks.abs().amax(2, keepdim=True) / top).float()
-        levels = (blocks / scales.clamp_min(torch.finfo(torch.float32).tiny)).flatten(1)[:, :width]
-        noise = torch.from_numpy(uniform_rows((self.seed, round_), agents, width))
-        codes = levels.add_(noise.to(rows.device)).add_(top).clamp_(0, 2 * top).to(torch.uint8)
+        if self.bits == 16:
+            return to_bytes(rows.bfloat16())
+        (count, width), top = rows.shape, 2 ** (self.bits - 1) - 1
+        blocks = _padded(rows, _BLOCK).view(count, -1, _BLOCK)
+        levels = blocks.abs()
+        scales = (levels.amax(2, keepdim=True) / top).float()
+        torch.div(blocks, scales.clamp_min(torch.finfo(torch.float32).tiny), out=levels)
+        noise = torch.from_numpy(rounding_noise((self.seed, round_), agents, width))
+        levels = levels.flatten(1)[:, :width].add_(noise.to(rows.device)).add_(top)
+        # torch converts to a signed type several times faster than to uint8.
+        codes = levels.to(torch.int16).clamp_(0, 2 * top).to(torch.uint8)
         return torch.cat([to_bytes(scales[:, :, 0]), pack_bits(codes, self.bits)], dim=1)
 
     def decode(self, packed: Tensor, width: int, dtype: torch.dtype, round_: int) -> Tensor:
+        if self.bits == 16:
+            return from_bytes(packed, torch.bfloat16).to(dtype)
         blocks = math.ceil(width / _BLOCK)
         scales = from_bytes(packed[:, : 4 * blocks], torch.float32)
-        codes = unpack_bits(packed[:, 4 * blocks :], self.bits)
-        levels = pad(codes, (0, blocks * _BLOCK - codes.shape[1])).to(dtype)
-        levels = levels.sub_(2 ** (self.bits - 1) - 1).view(len(packed), blocks, _BLOCK)
-        return levels.mul_(scales[:, :, None]).flatten(1)[:, :width]
+        codes = _padded(unpack_bits(packed[:, 4 * blocks :], self.bits), _BLOCK)
+        levels = codes.sub_(2 ** (self.bits - 1) - 1).view(torch.int8).to(dtype)
+        return (
+            levels.view(len(packed), blocks, _BLOCK).mul_(scales[:, :, None]).flatten(1)[:, :width]
+        )
 
     def gains(self) -> Gains:
         return {2: Gains(0.5, 0.3, 0.1), 3: Gains(1, 0.7, 0.5)}.get(self.bits, Gains(1, 1, 1))

@@ -1,7 +1,11 @@
 """A channel that sends compressed differences from a running reference."""
 
-import torch
+from collections.abc import Iterator
 
+import torch
+from torch import Tensor
+
+from .blocks import CACHED_ENTRIES, message_blocks, runs
 from .channel import multiply
 from .codecs import Compression
 from .round_buffers import RoundBuffers, Traffic
@@ -9,7 +13,7 @@ from .router import Router
 
 
 class CompressedChannel:
-    """Like `Channel`, but `pull` acts on estimates of the rows, which both ends of an arc share.
+    """Like `Channel`, but it acts on estimates of the rows, which both ends of an arc share.
 
     The differences shrink as the rows settle, and the compression error with them. Each rank
     holds a copy of its halo's references. Keeping only their weighted sum would take less
@@ -17,51 +21,50 @@ class CompressedChannel:
     """
 
     def __init__(
-        self, router: Router, reference: torch.Tensor, traffic: Traffic, codec: Compression
+        self, router: Router, reference: Tensor, traffic: Traffic, codec: Compression
     ) -> None:
-        self.parts = [torch.zeros_like(reference)]
-        self._router = router
-        self._reference = reference
-        self._traffic = traffic
-        self._codec = codec
+        self._router, self._reference, self._traffic = router, reference, traffic
+        self._codec, width = codec, reference.shape[1]
+        self._runs = runs(width, CACHED_ENTRIES if codec.is_blockwise else width)
         self._buffers: RoundBuffers | None = None
 
-    def send(self, round_: int) -> None:
-        self._round = round_
+    def pulls(
+        self, rows: Tensor, plus: Tensor | None, weights: str | Tensor, round_: int
+    ) -> Iterator[tuple[slice, Tensor]]:
+        """One round of `rows + plus`. Yields runs of columns, and their weighted differences."""
+        codec, count, kept = self._codec, len(rows), self._codec.gains().reference
+        keyed = list(enumerate(self._runs, round_ * len(self._runs)))  # noise follows from the key
         if self._buffers is None:
-            self._share_references(round_)
-        packed = self._codec.encode(self.parts[0] - self._reference, self._router.local, round_)
+            self._share_references(rows if plus is None or round_ else rows + plus, round_)
+        packs = []
+        for key, run in keyed:
+            own = rows[:, run] if plus is None else rows[:, run] + plus[:, run]
+            packs.append(codec.encode(own - self._reference[:, run], self._router.local, key))
         if self._buffers is None:
-            self._buffers = RoundBuffers(self._router, packed, self._traffic)
-        self._buffers.outbox.copy_(packed)
+            self._buffers = RoundBuffers(self._router, torch.cat(packs, 1), self._traffic)
+        torch.cat(packs, 1, out=self._buffers.outbox)
         self._buffers.send(round_)
+        heard = self._buffers.receive().split([packed.shape[1] for packed in packs], 1)
+        if isinstance(weights, str):
+            weights = self._buffers.route.named_matrix(weights, rows)
+        for (key, run), *parts in zip(keyed, packs, heard, strict=True):
+            estimates = codec.decode(torch.cat(parts), run.stop - run.start, rows.dtype, key)
+            known = self._reference[:, run], self._halo[:, run]
+            for change, reference in zip(estimates.tensor_split([count]), known, strict=True):
+                moved = torch.add(reference, change, alpha=kept) if kept != 1 else change
+                change.add_(reference)
+                reference.copy_(moved)
+            table = estimates[1:].sub_(estimates[:1])
+            yield run, codec.usable(multiply(weights, table, torch.empty_like(known[0])), key)
 
-    def receive(self) -> None:
-        assert self._buffers is not None
-        packed = torch.cat([self._buffers.outbox, self._buffers.receive()])
-        reference = self._reference
-        differences = self._codec.decode(packed, reference.shape[1], reference.dtype, self._round)
-        estimates = self._references + differences
-        self._references.add_(differences, alpha=self._codec.gains().reference)
-        reference.copy_(self._references[: len(reference)])
-        self._table = estimates[1:].sub_(estimates[:1])
-
-    def pull(self, weights: str | torch.Tensor = "column") -> torch.Tensor:
-        assert self._buffers is not None
-        out = self.parts[0]
-        matrix = (
-            self._buffers.route.named_matrix(weights, out) if isinstance(weights, str) else weights
-        )
-        multiply(matrix, self._table, out)
-        return self._codec.usable(out, self._round)
-
-    def _share_references(self, round_: int) -> None:
-        """One uncompressed message: the first rows, or after a restart the restored references."""
+    def _share_references(self, rows: Tensor, round_: int) -> None:
+        """Uncompressed, once: the first rows, or after a restart the restored references."""
         if round_ == 0:
-            self._reference.copy_(self.parts[0])
-        once = RoundBuffers(
-            self._router, self._reference, Traffic() if round_ else self._traffic, once=True
-        )
-        once.outbox.copy_(self._reference)
-        once.send(round_)
-        self._references = torch.cat([self._reference, once.receive()])
+            self._reference.copy_(rows)
+        self._halo = rows.new_empty(self._router.route(round_).halo, rows.shape[1])
+        for block in message_blocks(rows.shape[1]):
+            own, traffic = self._reference[:, block], Traffic() if round_ else self._traffic
+            once = RoundBuffers(self._router, own, traffic, once=True)
+            once.outbox.copy_(own)
+            once.send(round_)
+            self._halo[:, block] = once.receive()

@@ -27,6 +27,7 @@ class Sparse(Compression):
     fraction: float = 0.03
     bits: int = 2
     is_sparse: ClassVar[bool] = True
+    is_blockwise: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         number_in("fraction", self.fraction, 0, 1, "(]")

@@ -12,7 +12,7 @@ from torch.optim.optimizer import ParamsT
 from ..._checks import number_in
 from ...network import Network
 from ...network.multi_rank_agents import sum_over_shards
-from ..methods.adam import check_betas_and_eps
+from ..methods.adam import check_betas_and_eps, count_step
 from ..signatures import CommonOptions
 from ..state import Piece, PresentAgents, Rows
 from .outer_loop import OuterLoop, RoundRule
@@ -108,10 +108,7 @@ class LocalAdam(OuterLoop):
         """Take the local step, in pieces and with no copy of the parameters or the gradients."""
         if rows.overflowed:
             return
-        for span in rows.spans:
-            counts = span.group.setdefault("steps_taken", [0] * len(span.group["params"]))
-            for place in span.parts:
-                counts[place] += 1
+        count_step(rows)
         gradients = rows.flat_gradients(getattr(self, "grad_scale", None))
         shares = self._clipped_shares(rows, gradients, self.max_grad_norm)
         blocks: Any = [slice(None)] if rows.resting is None else np.flatnonzero(~rows.resting)

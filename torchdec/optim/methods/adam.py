@@ -1,9 +1,8 @@
 """Adam that reaches the joint optimum on unlike data."""
 
 import math
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple, Unpack
+from typing import Any, Literal, Unpack
 
 import torch
 from torch import Tensor
@@ -17,27 +16,18 @@ from ..base import DecentralizedOptimizer
 from ..mixing import Neighbours, TreeSum
 from ..mixing.polynomial_link import PolynomialLink
 from ..signatures import Options
-from ..state import Group, PresentAgents, Rows
+from ..state import Group, Piece, PresentAgents, Rows
 from ..tuning import Analysis, Traits
 from ..tuning.rounds import MixingPolynomial, check_rounds, mixing_polynomial
-
-
-class _Piece(NamedTuple):
-    """Parameters of one group that have taken equally many steps."""
-
-    group: Group
-    of: Callable[[Tensor], Tensor]  # from a matrix to their columns
-    parts: list[Callable[[Tensor], Tensor]]  # the same for each of them
-    steps: int
 
 
 @dataclass
 class _Scratch:
     relay: PolynomialLink
     census: TreeSum
-    divisor: Tensor
-    spare: Tensor
+    divisor: Tensor | None  # d, which only a prox needs whole
     agents: int
+    rates: Tensor | None = None  # each column's 1 / α, if the groups differ in it
 
 
 class Adam(DecentralizedOptimizer[_Scratch]):
@@ -77,6 +67,7 @@ class Adam(DecentralizedOptimizer[_Scratch]):
 
     traits = Traits(weights="any", compression=True, adaptive=True, elastic=True)
     scaled_with_lr = ("prox_shift",)
+    by_pieces = True
     theta: float
     rounds, _scale = 1, 1.0
     _codec: Any = None
@@ -132,9 +123,7 @@ class Adam(DecentralizedOptimizer[_Scratch]):
         graph = wire.graph.with_balance()
         weights = wire.weights(self._mixing * graph.values[wire.incoming])
         census = wire.census("squares_tally", "mean_tally")
-        return _Scratch(
-            wire.rounds(self._recurrence, weights), census, rows.new(), rows.new(), wire.agents
-        )
+        return _Scratch(wire.rounds(self._recurrence, weights), census, None, wire.agents)
 
     def repair(self, rows: Rows, survivors: PresentAgents) -> None:
         survivors.centre(rows.state("correction"))
@@ -146,59 +135,69 @@ class Adam(DecentralizedOptimizer[_Scratch]):
     def cancelled_gradient(self, rows: Rows) -> Tensor:
         return rows.state("correction").clone()
 
-    def update(self, rows: Rows, gradient: Tensor) -> None:
-        relay, census, d = self.scratch.relay, self.scratch.census, self.scratch.divisor
-        c, common, z = rows.state("correction"), rows.state("common_divisor"), rows.read()
-        e = rows.state("prox_shift") if rows.has_prox else None
-        for piece in _counted(rows):
-            self._step_alone(rows, piece, piece.of(gradient), piece.of(z))
+    def update(self, rows: Rows, gradient: Any) -> None:
+        scratch, c, common = self.scratch, rows.state("correction"), rows.state("common_divisor")
+        relay, census, e = scratch.relay, scratch.census, None
+        if rows.has_prox:
+            e = rows.state("prox_shift")
+            scratch.divisor = rows.new() if scratch.divisor is None else scratch.divisor
+        z = self._step_alone(rows, gradient)
         census.send()
-        gain = self._gain(rows)
-        pull = relay.pull(z, plus=e)
-        z.add_(pull, alpha=self._scale * relay.gains.mixing)
-        pull = pull if gain is None else pull.mul_(gain)
-        rate = 1.0 if gain is not None else _rate(rows.spans[0].group)
-        share = self._scale * self.theta * relay.gains.correction
-        c.addcmul_(pull, common, value=share * rate)
+        rates, share = self._rates(rows), self._scale * self.theta * relay.gains.correction
+        for of, pull in relay.pulls(z, plus=e):
+            of(z).add_(pull, alpha=self._scale * relay.gains.mixing)
+            rate, pull = (rates, pull) if isinstance(rates, float) else (1, pull.mul_(of(rates)))
+            of(c).addcmul_(pull, of(common), value=share * rate)
         if census.receive(lambda: self._conclude(rows)):
             common.copy_(census.tallies[0])
-        if e is not None:
+        if e is None or scratch.divisor is None:
+            rows.commit()
+        else:
             e.copy_(z)
-        rows.commit(None if e is None else d.reciprocal_())
-        if e is not None:
+            rows.commit(scratch.divisor.reciprocal_())
             torch.sub(z, e, out=e)
 
-    def _step_alone(self, rows: Rows, piece: _Piece, g: Tensor, z: Tensor) -> None:
-        """Advance the moments, and take z from x to the message."""
-        group, of, parts, steps = piece
-        (beta1, beta2), lr, size = group["betas"], float(group["lr"]), self.scratch.agents
-        m, v, c = (of(rows.state(name)) for name in ("exp_avg", "exp_avg_sq", "correction"))
-        d, spare = of(self.scratch.divisor), of(self.scratch.spare)
+    def _step_alone(self, rows: Rows, gradients: list[Tensor]) -> Tensor:
+        """Advance the moments, and return the message z."""
+        count_step(rows)
+        x, z, whole = rows.flat_values(), rows.state("x"), self.scratch.divisor
+        coupled = [p for p in rows.pieces if not is_entrywise(p.group["prox"])]
+        for piece in rows.pieces:
+            d = self._divisor(rows, piece, piece.among(gradients))
+            if whole is not None:
+                piece.of(whole).copy_(d)
+            if not coupled:
+                _descend(rows, piece, piece.among(x), d)
+        if coupled and whole is not None:
+            for slot in {piece.slot for piece in coupled}:
+                own = rows.flat(whole)[slot]
+                own.copy_(own.amax(1, keepdim=True).expand_as(own))
+            for piece in rows.pieces:
+                _descend(rows, piece, piece.among(x), piece.of(whole))
+        return z
+
+    def _divisor(self, rows: Rows, piece: Piece, g: Tensor) -> Tensor:
+        """Advance the moments of a piece, and return its d."""
+        (beta1, beta2), size = piece.group["betas"], self.scratch.agents
+        m, v, c = (piece.of(rows.state(name)) for name in ("exp_avg", "exp_avg_sq", "correction"))
+        d, g = torch.empty_like(m), g.to(m.dtype)
         if not rows.overflowed:
             m.lerp_(g, 1 - beta1)
             # Bounded by |g|, v cannot feed on a c that is far off, as after unequal starts.
-            torch.minimum(torch.sub(g, c, out=d).square_(), torch.square(g, out=spare), out=d)
-            v.mul_(beta2).add_(d, alpha=(1 - beta2) / size)
-        first, second = (1 - beta ** max(steps, 1) for beta in (beta1, beta2))
+            zero = d.new_zeros(())
+            torch.addcmul(zero, torch.sub(g, c, out=d), d, value=1 / size, out=d)
+            v.lerp_(d.clamp_(max=torch.addcmul(zero, g, g, value=1 / size)), 1 - beta2)
+        first, second = _bias_corrections(piece)
         if self.scratch.census.starts:
-            squares, means = map(of, self.scratch.census.tallies)
+            squares, means = map(piece.of, self.scratch.census.tallies)
             torch.div(v, second * size, out=squares)
             torch.div(m, first * size, out=means)
-        torch.sqrt(v, out=d).div_(math.sqrt(second)).add_(group["eps"])
-        torch.maximum(d, of(rows.state("common_divisor")), out=d)
-        if rows.overflowed:
-            d.fill_(math.inf)
-            return
-        if not is_entrywise(group["prox"]):
-            for part in parts:
-                own = part(self.scratch.divisor)
-                own.copy_(own.amax(1, keepdim=True).expand_as(own))
-        if group["weight_decay"]:
-            z.mul_(1 - lr * group["weight_decay"])
-        z.addcdiv_(torch.add(c, m, alpha=-1 / first, out=spare), d, value=lr)
+        torch.add(d.new_tensor(piece.group["eps"]), torch.sqrt(v, out=d), alpha=second**-0.5, out=d)
+        d.clamp_(min=piece.of(rows.state("common_divisor")))
+        return d.fill_(math.inf) if rows.overflowed else d
 
-    def _gain(self, rows: Rows) -> Tensor | None:
-        """Each column's 1 / α, or None if there is but one group.
+    def _rates(self, rows: Rows) -> Tensor | float:
+        """1 / α, for each column if the groups differ in it.
 
         The agents still disagree by what earlier, larger steps left. Dividing that by a step on its
         way to 0 would blow c up, so α falls here no faster than their disagreement does.
@@ -206,20 +205,25 @@ class Adam(DecentralizedOptimizer[_Scratch]):
         for span in rows.spans:
             before: Any = span.group.get("recent_lr", span.group.get("initial_lr", 0.0))
             span.group["recent_lr"] = max(float(span.group["lr"]), float(before) * self._fading)
-        if len(rows.spans) == 1:
-            return None
-        for span in rows.spans:
-            span.of(self.scratch.spare[:1]).fill_(_rate(span.group))
-        return self.scratch.spare[:1]
+        rates = [1 / span.group["recent_lr"] if span.group["lr"] else 0.0 for span in rows.spans]
+        if len(set(rates)) == 1:
+            return rates[0]
+        if self.scratch.rates is None:
+            self.scratch.rates = rows.like()[:1].clone()
+        for span, rate in zip(rows.spans, rates, strict=True):
+            span.of(self.scratch.rates).fill_(rate)
+        return self.scratch.rates
 
     def _conclude(self, rows: Rows) -> None:
         """D from the sums. v has the pooled gradient's noise, but just 1/n of its mean's square."""
         (squares, means), signal = self.scratch.census.tallies, rows.state("mean_avg_sq")
         for span in rows.spans:
-            group, of = span.group, span.of
+            kept = span.group["betas"][1] ** self.scratch.census.period
+            span.group["census_weight"] = kept * span.group.get("census_weight", 0.0) + 1 - kept
+        for piece in rows.pieces:
+            group, of = piece.group, piece.of
             kept = group["betas"][1] ** self.scratch.census.period
-            group["census_weight"] = weight = kept * group.get("census_weight", 0.0) + 1 - kept
-            of(signal).lerp_(of(means).square_(), (1 - kept) / weight)
+            of(signal).lerp_(of(means).square_(), (1 - kept) / group["census_weight"])
             of(squares).add_(of(signal), alpha=1 - 1 / self.scratch.agents)
             of(squares).clamp_(min=of(signal)).sqrt_().add_(group["eps"])
         if self.scratch.agents == 1:
@@ -234,19 +238,23 @@ def check_betas_and_eps(group: Group) -> None:
     number_in("eps", group["eps"], 0, math.inf, "()")
 
 
-def _rate(group: Group) -> float:
-    return 1 / group["recent_lr"] if group["lr"] else 0.0
-
-
-def _counted(rows: Rows) -> Iterator[_Piece]:
-    """Counts this step for each trained parameter."""
+def count_step(rows: Rows) -> None:
+    """For each trained parameter, since some may have been frozen for a while."""
     for span in rows.spans:
         counts = span.group.setdefault("steps_taken", [0] * len(span.group["params"]))
-        for index in span.parts:
-            counts[index] += not rows.overflowed
-        if len(taken := {counts[index] for index in span.parts}) == 1:
-            yield _Piece(span.group, span.of, list(span.parts.values()), taken.pop())
-        else:  # some were frozen for a while
-            yield from (
-                _Piece(span.group, of, [of], counts[index]) for index, of in span.parts.items()
-            )
+        for place in span.parts:
+            counts[place] += not rows.overflowed
+
+
+def _bias_corrections(piece: Piece) -> list[float]:
+    steps = max(piece.group["steps_taken"][piece.place], 1)
+    return [1 - beta**steps for beta in piece.group["betas"]]
+
+
+def _descend(rows: Rows, piece: Piece, x: Tensor, d: Tensor) -> None:
+    """Set a piece of z. After an overflow, d is infinite."""
+    z, m, c = (piece.of(rows.state(name)) for name in ("x", "exp_avg", "correction"))
+    lr, move = float(piece.group["lr"]), torch.add(c, m, alpha=-1 / _bias_corrections(piece)[0])
+    if (decay := piece.group["weight_decay"]) and not rows.overflowed:
+        x = torch.mul(x, 1 - lr * decay, out=z)
+    torch.addcdiv(x, move, d, value=lr, out=z)

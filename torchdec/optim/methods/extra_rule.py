@@ -27,6 +27,7 @@ class ExtraScratch:
     wire: Neighbours
     link: PushSum | RunningSums | MatrixLink
     second: Tensor | None = None  # the weights of y's pull, if θ does not give them
+    move: Any = None  # a matrix, with compression
 
 
 class ExtraRule(DecentralizedOptimizer[ExtraScratch], abstract=True):
@@ -76,7 +77,7 @@ class ExtraRule(DecentralizedOptimizer[ExtraScratch], abstract=True):
     def make_scratch(self, rows: Rows, wire: Neighbours) -> ExtraScratch:
         if wire.compressed:
             weights = wire.weights(wire.graph.with_balance().values[wire.incoming])
-            return ExtraScratch(wire, wire.relay(weights))
+            return ExtraScratch(wire, wire.relay(weights), move=rows.new())
         return ExtraScratch(wire, wire.push_sum(ahead=True))
 
     def cancelled_gradient(self, rows: Rows) -> Tensor:
@@ -106,9 +107,10 @@ class ExtraRule(DecentralizedOptimizer[ExtraScratch], abstract=True):
         """Advance y, and return its old value plus the pull."""
         link, local_steps = self.scratch.link, self.scratch.wire.local_steps
         if isinstance(link, MatrixLink):
-            pull = link.pull(rows.read())
-            move = torch.add(y, pull, alpha=link.gains.mixing)
-            y.add_(pull, alpha=self.theta * link.gains.correction / local_steps)
+            move = self.scratch.move
+            for of, pull in link.pulls(rows.read()):
+                torch.add(of(y), pull, alpha=link.gains.mixing, out=of(move))
+                of(y).add_(pull, alpha=self.theta * link.gains.correction / local_steps)
             return move
         link.receive()
         if self.scratch.second is not None:

@@ -91,10 +91,10 @@ class NIDS(DecentralizedOptimizer[tuple[Neighbours, PolynomialLink]]):
         y, share = rows.state("correction"), wire.numbers.get("step_share")
         e = rows.state("prox_shift") if rows.has_prox else None
         z = rows.descend(rows.read_plus(y), gradient, share)
-        if wire.due:
-            p, factor = link.pull(z, plus=e), self._scale
-            rows.add(z, p, share, factor * link.gains.mixing)
-            rows.add(y, p, share, factor * self.theta * link.gains.correction / wire.local_steps)
+        for of, p in link.pulls(z, plus=e) if wire.due else ():
+            rows.add(of(z), p, share, self._scale * link.gains.mixing)
+            learned = self._scale * self.theta * link.gains.correction / wire.local_steps
+            rows.add(of(y), p, share, learned)
         if e is not None:
             e.copy_(z)
         rows.commit(share)

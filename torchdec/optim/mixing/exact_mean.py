@@ -41,8 +41,8 @@ class ExactMean:
         graph = network.membership.graph if network.membership else union_of(network.topology)
         depth = 1 if is_direct else len(levels(graph.mixing.arcs, inward=False))
         self._hops = depth * (self.agents > 1)
-        # Half a copy of the model, whatever the number of agents.
-        self._budget = max(rows.width * rows.dtype.itemsize // 2, _LEAST_AT_ONCE)
+        # A quarter of a copy of the model, whatever the number of agents.
+        self._budget = max(rows.width * rows.dtype.itemsize // 4, _LEAST_AT_ONCE)
 
     def each(
         self, matrix: Tensor, numbers: Tensor, round_: int

@@ -5,7 +5,7 @@ import itertools
 import torch
 from torch import Tensor
 
-from .matrix_link import MatrixLink
+from .matrix_link import MatrixLink, Pulls
 
 
 class PolynomialLink:
@@ -24,11 +24,20 @@ class PolynomialLink:
             return self._repeated(matrix if plus is None else matrix + plus, a * pull)
         # The later rounds carry d, and not h. It vanishes as the agents agree, and its rounding
         # errors with it. The message holds d / a, which spares a pass over memory.
-        message, pull, total = self._link.outbox.copy_(pull), pull.clone(), a * pull
+        message, pull, total = pull.clone(), pull.clone(), a * pull
         for (before, _), (a, b) in itertools.pairwise(self._recurrence):
             pull.add_(self._link.pull(message), alpha=before)
             total.add_(torch.add(pull, message, alpha=b * before / a, out=message), alpha=a)
         return total
+
+    def pulls(self, matrix: Tensor, plus: Tensor | None = None) -> Pulls:
+        """`pull` as `MatrixLink.pulls` gives it. Several rounds make one block."""
+        if len(self._recurrence) > 1:
+            yield (lambda whole: whole), self.pull(matrix, plus)
+            return
+        a = self._recurrence[0][0]
+        for of, pull in self._link.pulls(matrix, plus):
+            yield of, pull if a == 1 else pull.mul_(a)
 
     def _repeated(self, start: Tensor, total: Tensor) -> Tensor:
         """Compressed rounds carry h itself, so each makes up for the errors of the last."""

@@ -3,10 +3,10 @@
 import math
 from collections.abc import Callable
 
-import numpy as np
 import torch
 
 from ...network.exchange import RoundBuffers, Router
+from ...network.exchange.blocks import message_blocks
 from ...topology.graph import from_arcs
 from ...topology.trees import levels
 from ...topology.varying import TopologySequence, union_of
@@ -35,38 +35,50 @@ class TreeSum:
         self.period = max(self._end, math.ceil(load / _SHARE_OF_BYTES))
         sequence = TopologySequence("a sum", lambda k: hops[k % self.period], hops, self.period)
         routes = router.for_graph(sequence)
-        self._boxes = [RoundBuffers(routes, rows.like(), progress.traffic) for _ in names]
-        self.tallies = [rows.place(n, b.outbox) for n, b in zip(names, self._boxes, strict=True)]
+        self._blocks, self.tallies = message_blocks(rows.width), list(map(rows.state, names))
+        like = rows.like()[:, self._blocks[0]]
+        self._boxes = [RoundBuffers(routes, like, progress.traffic) for _ in names]
 
     @property
     def starts(self) -> bool:
         """Whether `tallies` must be filled before this round's `send`."""
         return self._phase == 0
 
-    def send(self) -> None:
-        round_ = self._progress.round
-        for number, box in enumerate(self._busy()):
+    def send(self, block: int = 0) -> None:
+        """Only the first block of a long row travels beside the step's own message."""
+        round_, columns = self._progress.round, self._blocks[block]
+        for number, (box, tally) in enumerate(zip(self._busy(), self.tallies, strict=False)):
             is_last = self._phase + 1 == (self._turn if number else self._end)
-            box.send(round_, round_ - self._phase + self.period if is_last else round_ + 1)
+            following = round_ - self._phase + self.period if is_last else round_ + 1
+            box.outbox[:, : columns.stop - columns.start] = tally[:, columns]
+            box.send(round_, following if columns is self._blocks[-1] else round_)
 
     def receive(self, conclude: Callable[[], None]) -> bool:
         """Finish this round's hop. Returns whether `tallies[0]` now holds the result everywhere.
 
         `conclude` turns the sums in `tallies` into the result in `tallies[0]`, row by row.
         """
-        for box in self._busy():
-            halo, route = box.receive(), box.route
-            local = route.sources < route.count
-            arriving = box.outbox[np.where(local, route.sources, 0)]
-            arriving[~local] = halo[route.sources[~local] - route.count]
-            targets = torch.from_numpy(route.targets).to(halo.device)
-            if self._phase < self._turn:
-                box.outbox.index_add_(0, targets, arriving)
-            else:
-                box.outbox[targets] = arriving
+        for block, columns in enumerate(self._blocks):
+            if block:
+                self.send(block)
+            for box, tally in zip(self._busy(), self.tallies, strict=False):
+                self._take_in(box, tally[:, columns])
         if self._phase == max(self._turn - 1, 0):
             conclude()
         return self._phase == self._end - 1
+
+    def _take_in(self, box: RoundBuffers, tally: torch.Tensor) -> None:
+        halo, route, width = box.receive(), box.route, tally.shape[1]
+        if route.count == 1:
+            for row in halo[:, :width]:
+                (tally.add_ if self._phase < self._turn else tally.copy_)(row)
+            return
+        arriving = torch.cat([box.outbox, halo])[route.sources, :width]
+        targets = torch.from_numpy(route.targets).to(halo.device)
+        if self._phase < self._turn:
+            tally.index_add_(0, targets, arriving)
+        else:
+            tally[targets] = arriving
 
     @property
     def _phase(self) -> int:

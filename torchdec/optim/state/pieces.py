@@ -4,8 +4,6 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-MOST_ENTRIES = 2**18  # of one agent
-
 
 class Piece(NamedTuple):
     """A run of one parameter's entries.

@@ -14,10 +14,11 @@ from torch import Tensor
 
 from ...errors import InputError
 from ...network.exchange import column_of
+from ...network.exchange.blocks import CACHED_ENTRIES, runs
 from ...network.multi_rank_agents import is_sharded, local
 from ...network.placement import is_stacked, unshare
 from .parameters import is_trained, own_shape
-from .pieces import MOST_ENTRIES, Piece
+from .pieces import Piece
 from .proximal import apply_prox
 
 Group = dict[str, Any]
@@ -114,6 +115,12 @@ class Rows:
             found.append(own if grad_scale is None else own.to(self.dtype) / grad_scale)
         return found
 
+    def flat_values(self) -> list[Tensor]:
+        """`flat(read())`, but with no copy where the parameters can be read as they lie."""
+        if self._uniform:
+            return [value.detach().reshape(self.count, -1) for value in self.values]
+        return self.flat(self.read())
+
     def state(self, name: str) -> Tensor:
         """A matrix that starts at zero, lasts from step to step, and is saved in `state_dict`."""
         if name not in self._matrices:
@@ -143,10 +150,9 @@ class Rows:
         for span in self.spans:
             for slot, place in zip(span.slots, span.parts, strict=True):
                 first, size = self._edges[slot], self._edges[slot + 1] - self._edges[slot]
-                for start in range(0, size, MOST_ENTRIES):
-                    stop = min(start + MOST_ENTRIES, size)
-                    columns = slice(first + start, first + stop)
-                    found.append(Piece(span.group, place, slot, slice(start, stop), columns))
+                for run in runs(size, CACHED_ENTRIES):
+                    columns = slice(first + run.start, first + run.stop)
+                    found.append(Piece(span.group, place, slot, run, columns))
         return found
 
     @contextlib.contextmanager
@@ -245,6 +251,10 @@ class Rows:
                 self.parameters, itertools.pairwise(self._edges), strict=True
             )
         ]
+
+    def flat(self, matrix: Tensor) -> list[Tensor]:
+        """A view of `matrix` per parameter, as `[local agents, entries]`."""
+        return list(matrix.tensor_split(self._edges[1:-1], dim=1))
 
     def as_parameters(self, matrix: Tensor) -> list[Tensor]:
         """A view of `matrix` per parameter, in its shape."""

@@ -3,8 +3,11 @@
 torch's own loader casts state to each parameter's dtype, checks no shapes and copies nothing.
 """
 
+import contextlib
+import contextvars
 import copy
 from collections import Counter, defaultdict
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -13,6 +16,7 @@ from torch.optim import Optimizer
 
 from ...errors import InputError
 from ...network import Network
+from ...network.multi_rank_agents import is_sharded
 from ...network.placement import is_shared, name_agents
 from ...topology.varying import fingerprint
 from .parameters import is_own, own_shape
@@ -25,10 +29,25 @@ RUNNING = ("momentum_gains", "steps_taken", "recent_lr", "census_weight", "round
 _NOT_BY_ENTRY = ("step", "eta", "mu", "mu_product", "row_var", "col_var")  # of local optimizers
 
 
+_copies = contextvars.ContextVar("copies", default=True)
+
+
+@contextlib.contextmanager
+def without_copies() -> Iterator[None]:
+    """For state that is written to a file at once, and so may share its tensors' memory."""
+    token = _copies.set(False)
+    try:
+        yield
+    finally:
+        _copies.reset(token)
+
+
 def plain(value: Any) -> Any:
     """A copy made of tensors and plain Python values, which `torch.load` accepts by default."""
     if torch.is_tensor(value) and is_shared(value):
         return plain(value[:1]).expand(value.shape)
+    if torch.is_tensor(value) and not _copies.get() and _is_alone_in_memory(value):
+        return value.detach()
     if torch.is_tensor(value):
         return value.detach().clone(memory_format=torch.contiguous_format)
     if isinstance(value, np.ndarray):
@@ -47,6 +66,8 @@ def complete(
     """Turn torch's `state_dict` into a snapshot with what belongs to no one parameter."""
     for group in saved["param_groups"]:
         del group["prox"]  # code, not state
+    if not _copies.get():
+        _share_with_parameters(optimizer, saved["state"])
     local = network.local
     saved["torchdec"] = {
         "format": FORMAT,
@@ -59,7 +80,26 @@ def complete(
         "per_agent": progress.numbers,
     }
     saved["param_groups"][0]["torchdec"] = saved["torchdec"]  # some tools keep no other keys
-    return plain(saved)
+    return (
+        plain(saved) if _copies.get() else plain(saved | {"state": 0}) | {"state": saved["state"]}
+    )
+
+
+def _share_with_parameters(optimizer: Optimizer, state: dict[int, Any]) -> None:
+    """Let state that equals the parameters be those, so that one file holds it only once."""
+    parameters = (p.detach() for group in optimizer.param_groups for p in group["params"])
+    for index, parameter in enumerate(parameters):
+        own = state[index] = dict(state.get(index, {}))
+        for name in own.keys() & {"x", "anchor"} if _is_alone_in_memory(parameter) else ():
+            alike = (own[name].dtype, own[name].numel()) == (parameter.dtype, parameter.numel())
+            if alike and torch.equal(own[name], view := parameter.view(own[name].shape)):
+                own[name] = view
+
+
+def _is_alone_in_memory(tensor: torch.Tensor) -> bool:
+    """A file that holds a tensor holds all of its storage."""
+    is_plain = not is_sharded(tensor) and tensor.layout == torch.strided and tensor.is_contiguous()
+    return is_plain and tensor.untyped_storage().nbytes() == tensor.nbytes
 
 
 def restore(
