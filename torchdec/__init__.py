@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from . import data, optim, prox, topology
     from .agents import Agents, clip_grad_norm_, consensus_error, consensus_model, mix_batch_norm
     from .network import Network
-    from .python_api import compare, predict, train
+    from .python_api import compare, describe, predict, train
     from .runs.checkpoint import load_checkpoint, save_checkpoint
     from .topology import Topology
     from .training.timing.pace import Pace
@@ -33,6 +33,7 @@ __all__ = [
     "consensus_error",
     "consensus_model",
     "data",
+    "describe",
     "load_checkpoint",
     "mix_batch_norm",
     "optim",
@@ -51,6 +52,7 @@ _HOMES = {
     "consensus_model": "agents",
     "mix_batch_norm": "agents",
     "compare": "python_api",
+    "describe": "python_api",
     "predict": "python_api",
     "train": "python_api",
     "Network": "network",

@@ -20,6 +20,15 @@ class Behaviour(enum.Enum):
     TYPED_FILES = 3, "A typed file was read as a CSV is."
     STEP_FROM_DATA = 3, "A linear model ran at the built-in step, momentum and batch size."
     CELLS_APART = 4, "Noisy statistics came with tables that were read as for exact ones."
+    MISSING_BY_COLUMN = 4, "The missing values of one column were ignored."
+    FOLDERS_AS_SHOWN = (
+        4,
+        "Grey images in folders were mirrored, and numbers as names were not read.",
+    )
+    SCALED_QUANTITIES = (
+        4,
+        "A model with its own preprocessing learned a quantity as it was written.",
+    )
 
     def holds(self, rules: int) -> bool:
         return rules >= self.value[0]

@@ -1,6 +1,7 @@
 """What the terminal shows of a run."""
 
 import contextlib
+import itertools
 import os
 import time
 from collections.abc import Iterator
@@ -22,6 +23,7 @@ from .training.job import Job
 from .training.observer import Observer
 
 _SHOWN = ("loss", "error", "worst_agent_accuracy")
+_MOST_LINES = 200  # of one site's description
 _MOST_SITES = 50  # in the closing table; summary.json has them all
 
 
@@ -102,6 +104,10 @@ class Display(Observer):
         tuned += ["a step per column"] * (tuning.column_steps is not None)
         tuned += ["a step per agent"] * (tuning.agent_steps is not None)
         facts["method"] = ", ".join([type(method).__name__, f"lr {job.lr:.4g}", *tuned])
+        if prox := job.config.prox:
+            facts["prox"] = " ".join([str(prox.name), *map(str, prox.options.values())])[:80]
+        for text in job.warnings:
+            self.note(f"warning: {text}")
         self._console.print(pairs(facts | {"processes": len(job.network.ranks.members)}))
         for note in job.notes:
             self.note(note)
@@ -134,11 +140,32 @@ class Display(Observer):
 
     def finished(self, summary: dict[str, Any], folder: Path) -> None:
         known = {key: value for key, value in summary.items() if value is not None}
-        tables = [known.pop(key, []) for key in ("times", "sites")]
+        tables = [known.pop(key, []) for key in ("times", "sites", "coefficients")]
+        tables[1] = [_flat(site) for site in tables[1]]
+        known |= {"curves": None, "versions": None}
+        notes = known.pop("coefficient_notes", [])
+        known["data_warnings"] = len(known.get("data_warnings", ())) or None
+        known = {key: value for key, value in known.items() if value is not None}
         self._console.print(pairs(known | {"folder": folder}))
         for rows in (rows for rows in tables if 0 < len(rows) <= _MOST_SITES):
             self._console.print(columns(rows, self._console.width))
+        for text in notes:
+            self.note(text)
 
     def compared(self, rows: list[dict[str, Any]], folder: Path) -> None:
         self._console.print(columns(rows, self._console.width))
         self.note(f"The tables, the curves and the plots are in {folder}")
+
+    def described(self, lines: list[dict[str, Any]], warnings: list[Any], folder: Path) -> None:
+        for own in warnings:
+            self.note(f"warning: {own['message']}")
+        for site, own in itertools.groupby(lines, lambda line: line["site"]):
+            self.note(f"\nSite {site}")
+            shown = [{key: line[key] for key in line if key != "site"} for line in own]
+            self._console.print(columns(shown[:_MOST_LINES], self._console.width))
+        self.note(f"All of it is in {folder / 'describe.csv'}")
+
+
+def _flat(site: dict[str, Any]) -> dict[str, Any]:
+    alone = {f"alone_{key}": value for key, value in (site.get("alone") or {}).items()}
+    return {key: value for key, value in site.items() if key != "alone"} | alone

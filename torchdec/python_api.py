@@ -1,4 +1,4 @@
-"""The commands `train`, `compare` and `predict`, for Python."""
+"""The commands `train`, `describe`, `compare` and `predict`, for Python."""
 
 import contextlib
 import json
@@ -22,6 +22,8 @@ from .runs.logs import read_metrics
 from .runs.model_files import site_folder
 from .targets import Predictions
 from .training import loop
+from .training.checks import describing
+from .training.checks.describing import Description
 
 Source = str | os.PathLike[str]
 
@@ -65,6 +67,12 @@ def train(
         model.load_state_dict(torch.load(own / "model.pt", weights_only=True))
     metrics = [{"step": step} | figures for step, figures in read_metrics(folder / "metrics.csv")]
     return Run(json.loads((folder / "summary.json").read_text()), model, metrics, folder)
+
+
+def describe(config: Source | dict[str, Any] | None = None, *overrides: str) -> Description:
+    """What `torchdec describe` does. Its arguments are those of `train`."""
+    with _leaving_no_trace():
+        return describing.describe(load_layers(config, list(overrides)), observer())
 
 
 def compare(

@@ -4,6 +4,7 @@ It imports `experiments` and `training`, and only when a command needs them.
 """
 
 import argparse
+import os
 import sys
 import time
 import warnings
@@ -37,6 +38,18 @@ _COMMANDS = {
         "a graph file or a config, and then settings such as topology.agents=16",
         ["links.txt --draw graph.png", "topology=exponential topology.agents=16"],
     ),
+    "describe": (
+        "describe each site's table and warn of likely mistakes, without training",
+        "[CONFIG] [key=value ...]",
+        _CONFIG,
+        ["run.yaml", "'data.files={agent}.csv' topology.agents=4"],
+    ),
+    "report": (
+        "write report.html, one page on a finished run that can be sent to a colleague",
+        "RUN",
+        "the run's folder",
+        ["runs/mine"],
+    ),
     "predict": (
         "apply a finished run's model to a table, an image or a folder of images",
         "RUN FILE [key=value ...]",
@@ -55,6 +68,8 @@ _LINGER_SECONDS = 5
 
 def main(argv: list[str] | None = None) -> int:
     """Returns the exit status: 0 done, 1 a run that failed, 2 bad input."""
+    if "torch" not in sys.modules:  # else its C++ prints a stack for each lost connection
+        os.environ.setdefault("TORCH_CPP_LOG_LEVEL", "ERROR")
     arguments = _parse(sys.argv[1:] if argv is None else argv)
     words = [] if arguments.command == "site" else arguments.words
     named = words and ("=" not in words[0] or Path(words[0]).is_file())
@@ -78,10 +93,10 @@ def _run(arguments: argparse.Namespace, path: Path | None, overrides: list[str])
     if arguments.command == "site":
         site.site(arguments)
         return
-    if arguments.command in ("predict", "configs"):
-        from . import predict_and_configs
+    if arguments.command in ("predict", "configs", "report"):
+        from . import small_commands
 
-        getattr(predict_and_configs, arguments.command)(arguments.words)
+        getattr(small_commands, arguments.command)(arguments.words)
         return
     if arguments.command == "inspect":
         from .inspect import inspect
@@ -91,11 +106,14 @@ def _run(arguments: argparse.Namespace, path: Path | None, overrides: list[str])
     from ..config import load_layers
     from ..display import observer
     from ..experiments.compare import compare
+    from ..training.checks.describing import describe
     from ..training.loop import train
 
     layers = load_layers(path, overrides)
     if arguments.command == "train":
         train(layers, arguments.overwrite, observer())
+    elif arguments.command == "describe":
+        describe(layers, observer())
     else:
         compare(layers, arguments.overwrite, observer())
 

@@ -8,6 +8,7 @@ from .._checks import suggest
 from ..errors import InputError
 from . import live
 from .keys import REQUIRED, Key, checked, keys_of, unmarked
+from .kinds.graphs import UNDIRECTED
 from .schema import RECORDS, SECTIONS
 from .sections import Choice
 
@@ -38,6 +39,8 @@ def check(place: str, raw: Any) -> Any:
     given = {key: value for key, value in raw.items() if key != "name"}
     if not kind.is_code and kind.name is not None:
         given = {k: v for k, v in given.items() if v is not None or k not in ("file", "files")}
+    if place == "topology" and kind.name in UNDIRECTED and given.get("directed") is False:
+        del given["directed"]
     if open_ended:
         own |= {key: Key(Any, None) for key in given if key not in own | shared}
     # Only torchdec's own defaults are written down: those of other code need not be plain values.

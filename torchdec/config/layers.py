@@ -67,6 +67,9 @@ class Layers:
         methods = [_method_of(layer.get("optimizer")) for layer in (file, *later)]
         if hasattr(next(filter(None, methods[::-1]), None), "usual_local_steps"):
             raw = raw | {"prox": None}  # these take none, so they do not inherit the built-in one
+        trains = [own["train"] for own in (file, *later) if isinstance(own.get("train"), dict)]
+        if any(own.get("coefficients") for own in trains):
+            raw = raw | {"prox": None, "model": {"name": "linear"}, "loss": {"name": "logistic"}}
         if self.file is not None:  # a file that names no penalty gets none
             raw = _overlay("", raw if "prox" in file else raw | {"prox": None}, file, inherit=False)
         for layer in later:
@@ -76,6 +79,9 @@ class Layers:
         if Behaviour.STEP_FROM_DATA.holds(self.rules):
             raw = _without_built_in_step(raw, [file, *later])
         return check("", raw)
+
+    def with_overrides(self, more: Raw) -> "Layers":
+        return dataclasses.replace(self, overrides=_merge("", self.overrides, more))
 
     def as_first_released(self) -> "Layers":
         """Without the later defaults that would change the name of a run's folder."""
@@ -153,6 +159,9 @@ def _without_built_in_step(raw: Raw, layers: list[Raw]) -> Raw:
     model, optimizer, train = (raw.get(key) for key in ("model", "optimizer", "train"))
     if not (isinstance(model, dict) and isinstance(optimizer, dict) and isinstance(train, dict)):
         return raw
+    if isinstance(raw.get("loss"), dict) and raw["loss"].get("name") == "cox":
+        train = train if is_given("train", "batch_size") else train | {"batch_size": None}
+        raw = raw | {"train": train}
     if is_given("optimizer", "lr"):
         return raw
     if squash(str(model.get("name"))) != "linear":

@@ -65,10 +65,12 @@ class ModelKeys:
         start_from: A `model.pt`, or the folder of a run, whose weights the model begins with.
         personal: The layers that each agent trains for itself and never sends, by name or by a
             pattern such as `head.*`. The config's `prox` does not act on them.
+        site_intercepts: Give a linear model an intercept for each site, in place of the common one.
     """
 
     start_from: Path | None = None
     personal: Annotated[list[str | int], options.Several] | None = None
+    site_intercepts: bool | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -125,6 +127,10 @@ class Train:
         objective_gap: Whether to solve a small linear model centrally too, for the figures
             `objective_gap` and `distance`. By default it is, unless that would send second
             derivatives of `data.files` between processes.
+        coefficients: For a linear model on a table, write coefficients.csv, with standard errors
+            and intervals in the columns' own units. With no penalty, Newton's method finds them,
+            and the keys of `optimizer` and the number of steps play no part.
+        alone: Each site also fits its own rows alone, to compare that model with the joint one.
         log_every: The steps between two lines of the log: by default 100, or a tenth of a short
             run.
         eval_every: The steps between two evaluations: by default a tenth of the run, or half of it
@@ -145,6 +151,8 @@ class Train:
     max_gradient_age: Step | None = None
     patience: Count | None = None
     objective_gap: bool | None = None
+    coefficients: bool | None = None
+    alone: bool | None = None
     log_every: Count | None = None
     eval_every: Count | None = None
     checkpoint_every: Count = 500
@@ -263,6 +271,7 @@ class Config:
         elastic: Go on when a process dies, and take it back when it returns.
         sites: The file that lists the sites of a consortium. It makes the job elastic.
         site: The name of this site in that file.
+        min_sites: With fewer of an elastic job's agents present, the others wait.
         out: The run's folder. By default it is `runs/<name of the config>-<hash of the settings>`.
     """
 
@@ -273,6 +282,7 @@ class Config:
     elastic: bool | None = None
     sites: Path | None = None
     site: str | None = None
+    min_sites: Count | None = None
     outages: Outages | None = None
     clock: Clock | None = None
     privacy: Privacy | None = None
@@ -301,6 +311,10 @@ class Config:
             raise InputError("A site of an elastic job needs both sites=FILE and site=NAME.")
         if self.sites and self.train.epochs:
             raise InputError("An epoch changes as sites come and go. Give train.steps instead.")
+        if self.min_sites and not self.members_change:
+            raise InputError(
+                "min_sites is for a job whose sites may leave. Set sites, or unset it."
+            )
         if self.elastic and self.outages:
             raise InputError("outages simulates what elastic handles. Set one of them.")
         if (self.train.steps is None) == (self.train.epochs is None):
@@ -346,9 +360,10 @@ class Config:
             keys, owner = dict(data.options), data.options.get("agent_column")
             keys |= {"download": False} if "download" in keys else {}
             keys |= {} if owner is None else {"agent_column": None, "drop": [*keys["drop"], owner]}
+            keys |= {"test_sites": None} if "test_sites" in keys else {}
             data = dataclasses.replace(data, options=keys)
         train = dataclasses.replace(self.train, pace=None, max_gradient_age=None)
-        off: Any = dict.fromkeys(["elastic", "sites", "site", "outages", "clock"])
+        off: Any = dict.fromkeys(["elastic", "sites", "site", "min_sites", "outages", "clock"])
         return dataclasses.replace(self, topology=topology, data=data, train=train, **off)
 
     def with_weights(self, rule: str | None) -> "Config":

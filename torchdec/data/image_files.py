@@ -6,16 +6,33 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
+from .._checks import listing
 from ..errors import InputError, SiteWarning
 
+_FORMATS = ("JPEG", "GIF", "AVIF", "JPEG2000", "PPM")  # of Pillow, beyond torchvision's endings
+_UNREAD = (
+    ".heic",
+    ".heif",
+    ".avif",
+    ".dcm",
+    ".svg",
+    ".nii",
+    ".jxl",
+    ".dng",
+    ".cr2",
+    ".nef",
+    ".psd",
+)
 FOLDER_SIZE = 64
 MAX_CACHED_BYTES = 2**31  # larger sets are decoded batch by batch
 
 
 def images_under(folder: Path) -> list[Path]:
     """Without hidden ones, such as those that macOS and Jupyter leave."""
+    from PIL import Image
     from torchvision.datasets.folder import is_image_file
 
     def is_shown(path: Path) -> bool:
@@ -24,25 +41,40 @@ def images_under(folder: Path) -> list[Path]:
         )
 
     inside = (own for entry in folder.iterdir() for own in (entry, *entry.rglob("*")))
-    found = sorted(path for path in inside if is_image_file(path.name) and is_shown(path))
+    files = sorted(path for path in inside if is_shown(path) and path.is_file())
+    readable = {end for end, kind in Image.registered_extensions().items() if kind in _FORMATS}
+    found = [path for path in files if is_image_file(path.name) or path.suffix.lower() in readable]
+    if others := {path.suffix.lower() for path in set(files) - set(found)} & set(_UNREAD):
+        warnings.warn(
+            f"{folder} has files of the kind {listing(sorted(others))}, which are left out. "
+            "Convert them to PNG.",
+            SiteWarning,
+            stacklevel=2,
+        )
     if not found:
         raise InputError(f"{folder} holds no images. Check the path.")
     return found
 
 
 def open_image(path: Path | str, decodes: bool = True) -> Any:
-    from PIL import Image
+    """As a viewer shows it: upright, on white where it is clear, and with 16 bits cut to 8."""
+    from PIL import Image, ImageOps
 
     try:
-        with Image.open(path) as image:
+        with Image.open(path) as stored:
+            if not decodes:
+                return None
+            image: Any = ImageOps.exif_transpose(stored)
             if image.mode.startswith(("I", "F")):
-                warnings.warn(
-                    "Some images have more than 8 bits a pixel, and all of their values above 255 "
-                    "turn white. Scale them to 8 bits first.",
-                    SiteWarning,
-                    stacklevel=1,
+                values = np.nan_to_num(np.asarray(image, float))
+                is_share = image.mode == "F" and values.max() <= 1
+                values *= 255 if is_share else 1 if image.mode == "F" else 1 / 257
+                image = Image.fromarray(values.round().clip(0, 255).astype(np.uint8))
+            if image.has_transparency_data:
+                image = Image.alpha_composite(
+                    Image.new("RGBA", image.size, "white"), image.convert("RGBA")
                 )
-            return image.convert("RGB") if decodes else None
+            return image.convert("RGB")
     except (OSError, ValueError, Image.DecompressionBombError) as error:
         raise InputError(f"{path} cannot be read as an image: {error}. Remove it.") from error
 

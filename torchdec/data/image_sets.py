@@ -13,7 +13,7 @@ from typing import Any
 from .._checks import listing
 from ..errors import InputError
 from ..files import disk
-from .image_files import FOLDER_SIZE, open_image
+from .image_files import FOLDER_SIZE, images_under, open_image
 from .options import Images
 
 _DOWNLOAD_SILENCE = 30.0
@@ -104,16 +104,28 @@ def _open_folders(kind: Any, root: Path, transform: Any, exact_splits: bool) -> 
     exact = [root / name for name in ("train", "test", "val") if (root / name).is_dir()]
     as_named = root / "train" in exact and (exact_splits or exact[1:])
     folders = exact[:2] if as_named else _split_folders(root)
-    try:
-        sets = [kind(str(folder), transform=transform, loader=open_image) for folder in folders]
-    except OSError as error:
+    shown = [set(images_under(folder)) if folder.is_dir() else set() for folder in folders]
+    held = [
+        {path.relative_to(folder).parts[0] for path in own if path.parent != folder}
+        for folder, own in zip(folders, shown, strict=True)
+    ]
+    if not held[0]:
+        raise InputError(f"ImageFolder needs a folder per class, in {root} or {root / 'train'}.")
+    if odd := sorted(held[-1] - held[0]):
         raise InputError(
-            f"{error} ImageFolder needs a folder per class, in {root} or {root / 'train'}."
-        ) from error
-    if sets[0].classes != sets[-1].classes:
-        odd = listing(sorted(set(sets[0].classes) ^ set(sets[-1].classes)))
-        raise InputError(f"{folders[0]} and {folders[-1]} differ in the classes {odd}. Match them.")
-    return sets
+            f"{folders[0]} and {folders[-1]} differ in the classes {listing(odd)}. Match them."
+        )
+    classes = sorted(held[0])
+
+    def open_folder(folder: Path, files: set[Path]) -> Any:
+        class Shown(kind):
+            def find_classes(self, directory: Any) -> Any:
+                return classes, {name: number for number, name in enumerate(classes)}
+
+        is_shown = lambda path: Path(path) in files  # noqa: E731
+        return Shown(str(folder), transform, None, open_image, is_shown, allow_empty=True)
+
+    return list(map(open_folder, folders, shown))
 
 
 def _split_folders(root: Path) -> list[Path]:

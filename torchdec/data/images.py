@@ -11,6 +11,7 @@ from .._checks import listing
 from .._random import uniform_rows
 from .._rules import Behaviour
 from ..errors import InputError
+from ..files.cells import to_number
 from ..network import Cause, Network, Summary
 from .datasets import class_names, share_out, split_of, summary_of
 from .image_files import MAX_CACHED_BYTES
@@ -41,7 +42,7 @@ def load_images(name: str, options: Images, network: Network, request: Request) 
         train_rows, test_rows = split_of(labels, options, request.seed)
         own, sizes = share_out(labels[0], train_rows, options, network, request.seed)
         count = max(int(y.max()) for y in labels) + 1
-        labels = [y if request.classify else y.to(request.dtype) for y in labels]
+        labels = _targets(labels, class_names(sets[0], count), name, request)
         train, test = _held(sets[0], own, labels[0]), _held(sets[-1], test_rows, labels[-1])
         shape = tuple(train.take(torch.tensor([0]))[0].shape[1:])
         sums = _channel_sums(train) if options.standardize and request.statistics.is_exact else None
@@ -58,11 +59,27 @@ def load_images(name: str, options: Images, network: Network, request: Request) 
     )
     loaded.shared = [shared]
     loaded.prepare = lambda x: x.to(request.dtype).sub_(shift).div_(divisor)
-    if shape[0] == 3 if options.augment is None else options.augment:
+    is_grey = all(torch.equal(image[0], image[-1]) for image in probes)
+    is_colour = shape[0] == 3 and not (is_grey and Behaviour.FOLDERS_AS_SHOWN.holds(request.rules))
+    if is_colour if options.augment is None else options.augment:
         loaded.augment = functools.partial(
             shift_and_flip, agents=network.local, seed=request.seed, flip=name not in _NOT_MIRRORED
         )
     return loaded
+
+
+def _targets(labels: list[Tensor], classes: list[str], name: str, request: Request) -> list[Tensor]:
+    """For a quantity, a folder's name is the number."""
+    if request.classify:
+        return labels
+    if name != "ImageFolder" or not Behaviour.FOLDERS_AS_SHOWN.holds(request.rules):
+        return [y.to(request.dtype) for y in labels]
+    if words := [own for own in classes if to_number(own) is None]:
+        raise InputError(
+            f"This loss needs numbers, but there are folders named {listing(words)}. Name each "
+            "after its number, or set loss: cross_entropy."
+        )
+    return [torch.tensor(list(map(to_number, classes)), dtype=request.dtype)[y] for y in labels]
 
 
 def _preprocessed(name: str, options: Images, network: Network, request: Request) -> Loaded:
@@ -75,7 +92,7 @@ def _preprocessed(name: str, options: Images, network: Network, request: Request
     own, sizes = share_out(labels[0], train_rows, options, network, request.seed)
     classes = class_names(sets[0], max(int(y.max()) for y in labels) + 1)
     classes_or_none, shared = classes if request.classify else None, [summary_of(labels)]
-    labels = [y if request.classify else y.to(request.dtype) for y in labels]
+    labels = _targets(labels, classes, name, request)
     train, test = (
         LazyExamples(sets[0], own, labels[0]),
         LazyExamples(sets[-1], test_rows, labels[-1]),

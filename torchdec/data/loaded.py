@@ -15,6 +15,7 @@ from .._checks import listing
 from .._random import derive_seed
 from .._rules import RULES
 from ..errors import InputError
+from ..targets import Target
 from .statistics import Statistics
 
 
@@ -137,6 +138,10 @@ class Loaded:
     notes: list[str] = field(default_factory=list)
     is_sparse: bool = False  # whether inputs come as sparse COO tensors
     shared: list[Any] = field(default_factory=list)  # rows and checksum of what all ranks hold
+    groups: np.ndarray | None = None  # of each row of `train`, before any is held out to validate
+    description: list[dict[str, Any]] = field(default_factory=list)  # the lines of describe.csv
+    warnings: list[dict[str, Any]] | None = None  # None unless the data is a table
+    own_checksums: dict[str, str] = field(default_factory=dict)  # by agent; they are never sent
 
     @property
     def is_fixed(self) -> bool:
@@ -204,6 +209,9 @@ class Request:
     earlier: dict[str, Any] | None = None  # the record of a model that goes on learning
     site: str | None = None  # this rank's name, if its number may change
     base: Preprocessing | None = None
+    target: Target = Target(
+        torch.sub
+    )  # only its ways to check and store a table's targets are used
 
     def split_key(self, agent: int) -> int:
         """It decides which of an agent's own rows are held out, so a site's must stay the same."""

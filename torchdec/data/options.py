@@ -1,6 +1,6 @@
 """The kinds of data that a config can name, and the keys of each."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -87,12 +87,19 @@ class Tables(Source):
         size: The side of the square to which the images in folders are cut. By default 64.
         agent_column: The column that says who owns each row: the graph's node names, or as many
             different values as there are agents.
+        group: The column that tells which rows belong together, such as a patient's number. They
+            stay on one side of every split, and count once for `min_count`. It is no input.
+        time: For `loss: cox`, the column of times. The target then says whether the event came.
+        exposure: For `loss: poisson`, the column of the time or size over which a row was counted.
+        reference: For `train.coefficients`, the level of each column of categories with which its
+            others are compared, as in `{ward: east}`. By default it is the commonest.
+        test_sites: The sites whose rows are all for testing.
         drop: Columns to leave out.
         categorical: Columns to one-hot encode although they hold numbers.
         missing: What to do with a missing value: stop, `drop` its row, or `fill` in the training
             mean. A missing target is never filled.
         missing_values: Further spellings of a missing value, besides empty, `NA`, `N/A`, `NaN`,
-            `null` and `?`.
+            `null` and `?`. Those of one column are given as in `{chol: [0]}`.
         header: Whether the first row names the columns, for a file that leaves it unclear.
         separator: The character between cells, or `tab` or `space`, for a file that leaves it
             unclear.
@@ -115,6 +122,11 @@ class Tables(Source):
     max_tokens: Annotated[int, Field(ge=2)] | None = None
     size: Annotated[int, Field(ge=1, le=4096)] | None = None
     agent_column: Column | None = None
+    group: Column | None = None
+    time: Column | None = None
+    exposure: Column | None = None
+    reference: dict[str, Any] | None = None
+    test_sites: Annotated[list[str | int], Several] | None = None
     drop: Annotated[list[Column], Several] = field(default_factory=list)
     categorical: Annotated[list[Column], Several] = field(default_factory=list)
     missing: Literal["error", "drop", "fill"] = "error"
@@ -143,6 +155,9 @@ class CellsApart(Tables):
 
 def for_rules(options: Tables, rules: int, is_exact: bool = True) -> Tables:
     """The options, as the class that tells the readers how a run of these rules reads a table."""
+    if not Behaviour.MISSING_BY_COLUMN.holds(rules):
+        of_all = [value for value in options.missing_values if not isinstance(value, dict)]
+        options = replace(options, missing_values=of_all)
     if not is_exact and Behaviour.CELLS_APART.holds(rules):
         return CellsApart(**vars(options))
     return options if Behaviour.TYPED_FILES.holds(rules) else UntypedTables(**vars(options))

@@ -81,8 +81,14 @@ def held_count(rows: int, fraction: float) -> int:
     return min(round(fraction * rows), max(rows - 1, 0))
 
 
-def hold_out(rows: np.ndarray, fraction: float, *key: int) -> tuple[np.ndarray, np.ndarray]:
-    """`rows` as training rows, at least one, and test rows."""
+def hold_out(
+    rows: np.ndarray, fraction: float, *key: int, groups: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """`rows` as training rows, at least one, and test rows. Those of one group stay together."""
+    if groups is not None:
+        names, codes = np.unique(groups[rows].astype(str), return_inverse=True)
+        is_held = np.isin(codes, hold_out(np.arange(len(names)), fraction, *key)[1])
+        return rows[~is_held], rows[is_held]
     held = held_count(len(rows), fraction)
     order = np.random.default_rng([*key, 2]).permutation(len(rows))
     return rows[np.sort(order[held:])], rows[np.sort(order[:held])]

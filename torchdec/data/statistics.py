@@ -14,6 +14,7 @@ class Statistics:
     """
 
     is_exact = True  # otherwise loaders leave the inputs unscaled and unfilled, for `finish`
+    shows_sites = True  # otherwise a site's own scores stay with it
     agreement: Any = None  # a subclass of `Agreement`, by which the sites settle on categories
 
     def __init__(self, network: Network) -> None:

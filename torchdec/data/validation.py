@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from ..errors import InputError
+from ..network import Summary
 from .loaded import Loaded, Request, Selection
 from .partitions import held_count, hold_out
 
@@ -13,18 +14,23 @@ _STREAM = 9  # sets this draw apart from that of the test rows
 
 
 def with_validation(data: Loaded, fraction: float, local: range, request: Request) -> Loaded:
+    own = data.sizes[local]
+    shards = np.split(np.arange(own.sum()), own.cumsum()[:-1])
+    splits = [
+        hold_out(
+            rows, fraction, request.seed, request.split_key(agent), _STREAM, groups=data.groups
+        )
+        for agent, rows in zip(local, shards, strict=True)
+    ]
     held = np.array([held_count(size, fraction) for size in data.sizes.tolist()])
+    if data.groups is not None:
+        counts = [len(rows) for _, rows in splits]
+        held = np.concatenate(request.statistics.each(Summary.SIZES, counts))
     if not held.any():
         raise InputError(
             f"data.validation_fraction is {fraction:g}, which holds out no row of shards with at "
             f"most {data.sizes.max()}. Raise it."
         )
-    own = data.sizes[local]
-    shards = np.split(np.arange(own.sum()), own.cumsum()[:-1])
-    splits = [
-        hold_out(rows, fraction, request.seed, request.split_key(agent), _STREAM)
-        for agent, rows in zip(local, shards, strict=True)
-    ]
     train, validation = (
         Selection(data.train, torch.from_numpy(np.concatenate(side)))
         for side in zip(*splits, strict=True)

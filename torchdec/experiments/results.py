@@ -150,7 +150,9 @@ class Comparison:
             return row["diverged"], steps, *held_out, row[self._metric]
 
         for row, trial in zip(rows, self._trials, strict=True):
-            rivals = [other for other in rows if other["method"] == row["method"]]
+            rivals = [
+                k for k, own in zip(rows, self._trials, strict=True) if own.rivals == trial.rivals
+            ]
             row |= {"best": row is min(rivals, key=rank), "settings": trial.curves[0].settings}
             row |= trial.used | {"graph": trial.graph}
         return rows

@@ -32,7 +32,9 @@ def cell_text(key: str, value: Any) -> str:
 def cells_of(rows: Rows) -> list[list[str]]:
     """The header and the rows, without the columns that are empty or only repeat the steps."""
     keys = [
-        key for key in rows[0] if any(row[key] is not None for row in rows) and key != "settings"
+        key
+        for key in dict.fromkeys(key for row in rows for key in row)
+        if any(row.get(key) is not None for row in rows) and key != "settings"
     ]
     repeats = [f"{cost}_to_tolerance" for cost in ("gradients", "rounds")]
     keys = [
@@ -43,7 +45,7 @@ def cells_of(rows: Rows) -> list[list[str]]:
         keys = [key for key in keys if key != "lr_used"]
     return [
         [key.replace("_", " ") for key in keys],
-        *([cell_text(k, r[k]) for k in keys] for r in rows),
+        *([cell_text(k, r.get(k)) for k in keys] for r in rows),
     ]
 
 

@@ -41,6 +41,7 @@ class Trial:
     )  # the first seed's lr and momentum
     chosen: dict[str, Any] = dataclasses.field(default_factory=dict)  # of the swept keys
     family: str = ""  # the method's name, which its variants share
+    rivals: str = ""  # `method`, without the penalty's keys; one trial of these is the best
     variant: str = ""  # `method`, without the key of the panels
     graph: str = ""
     unlike_train: str | None = None  # says which of its settings `train` would choose otherwise
@@ -101,11 +102,7 @@ def plan(layers: Layers) -> tuple[Config, list[Trial]]:
 
 def _named(label: Any, chosen: dict[str, Any], configs: list[Config], panels: Any) -> Trial:
     optimizer = configs[0].optimizer
-    name = label or (
-        optimizer.target.__name__
-        if optimizer.is_code and ":" not in str(optimizer.name)
-        else optimizer.name
-    )
+    name = label or (optimizer.target.__name__ if optimizer.is_code else optimizer.name)
     shown = {
         k: v for k, v in chosen.items() if k != "optimizer.lr" and (label or k != "optimizer.name")
     }
@@ -115,6 +112,7 @@ def _named(label: Any, chosen: dict[str, Any], configs: list[Config], panels: An
         str("auto" if optimizer.shared.lr is None else optimizer.shared.lr),
         configs,
         chosen=chosen,
+        rivals=", ".join([str(name), *(more[key] for key in more if not key.startswith("prox."))]),
         family=str(optimizer.name),
         variant=", ".join([str(name), *(text for key, text in more.items() if key != panels)]),
     )

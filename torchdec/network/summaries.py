@@ -46,7 +46,11 @@ class Summary(enum.Enum):
     COMMON_VALUES = "Common categories and labels", Form.TEXT
     CLASSES_IN_TRAINING = "Classes in training", Form.NUMBERS
     CLASS_COUNTS = "Class counts", Form.NUMBERS
+    TARGET_SUMS = "Sums of the target", Form.NUMBERS
     SCALING = "Scaling", Form.NUMBERS
+    DESCRIPTION = "Description", Form.NUMBERS
+    PROFILES = "Profiles of columns", Form.NUMBERS
+    VERDICTS = "Verdicts", Form.NUMBERS
     NOISY_STATISTICS = "Noisy statistics", Form.TEXT
     KEYS = "Public keys", Form.DIGESTS
     EARLIER_COLUMNS = "Columns of an earlier model", Form.TEXT
@@ -55,6 +59,7 @@ class Summary(enum.Enum):
     OPTIMIZER_STATE = "Optimizer state", Form.NUMBERS
     DISTANCES = "Distances", Form.NUMBERS
     SCORES = "Scores", Form.NUMBERS
+    SITE_SCORES = "Scores of each site", Form.NUMBERS
     SCORE_HISTOGRAMS = "Histograms of scores", Form.NUMBERS
     GRADIENT = "Final gradient", Form.NUMBERS
     HESSIAN = "Second derivatives", Form.NUMBERS

@@ -110,7 +110,7 @@ class RunFolder:
         if conflict and not overwrite:
             raise InputError(f"{self.path} {conflict}. Set another out, or pass --overwrite.")
         if overwrite and (conflict or not restarted):  # a restart keeps its own progress
-            for entry in self._files_of(saved):
+            for entry in [*self._files_of(saved), *self._later_files()]:
                 if entry.is_dir() and not entry.is_symlink():
                     shutil.rmtree(entry)
                 else:
@@ -124,11 +124,18 @@ class RunFolder:
         done = all((self.path / name).exists() for name in ("summary.json", "model.pt"))
         return done and saved["steps"] == record["steps"]
 
+    def _later_files(self) -> list[Path]:
+        """Those that only a run's folder is known to have from torchdec."""
+        names = ("describe.csv", "coefficients.csv", "sent*.csv", "report.html")
+        return [entry for name in names for entry in self.path.glob(name)]
+
     def _files_of(self, record: dict[str, Any]) -> list[Path]:
         settings = record.get("settings", {})
         patterns = [*(_OF_A_COMPARISON if COMPARISON in settings else _OF_A_RUN)]
         patterns += ["adapter", "pretrained"] * (settings.get("model.name") == "pretrained")
-        patterns += ["personal"] * ("model.personal" in settings)
+        patterns += ["personal"] * bool(
+            settings.keys() & {"model.personal", "model.site_intercepts"}
+        )
         return [entry for pattern in patterns for entry in self.path.glob(pattern)]
 
 

@@ -13,16 +13,20 @@ from pathlib import Path
 from typing import Any
 
 from ..files import disk
+from ..files.cells import is_number
 
 Metrics = dict[str, float | None]
 
 
-def csv_text(rows: Iterable[Iterable[Any]]) -> str:
-    """CSV in which no name can pass for a spreadsheet's formula."""
-    formula = ("=", "+", "-", "@", "\t", "\r")
+def csv_text(rows: Iterable[Iterable[Any]], spares_numbers: bool = False) -> str:
+    """CSV in which no name can pass for a spreadsheet's formula. It may spare one like +1."""
+
+    def is_formula(cell: Any) -> bool:
+        begins_so = isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r"))
+        return begins_so and not (spares_numbers and is_number(cell))
+
     csv.writer(stream := io.StringIO(), lineterminator="\n").writerows(
-        [f"'{cell}" if isinstance(cell, str) and cell.startswith(formula) else cell for cell in row]
-        for row in rows
+        [f"'{cell}" if is_formula(cell) else cell for cell in row] for row in rows
     )
     return stream.getvalue()
 

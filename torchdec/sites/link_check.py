@@ -9,6 +9,7 @@ from ..errors import InputError
 from .sites_file import SiteEntry
 from .tunnel import go_between
 
+_ANY_PORT = 49999  # among those that the system picks
 _PATIENCE = 6.0  # seconds; WireGuard repeats a handshake after 5
 
 
@@ -35,26 +36,40 @@ def _check(own: SiteEntry, other: SiteEntry, sites: list[SiteEntry]) -> tuple[bo
     except OSError:
         return False, f"{other.name} does not answer. {_remedy(own, other, sites)}"
     milliseconds = 1000 * (time.perf_counter() - start)
+    try:
+        _knock(own, other, _ANY_PORT)
+    except OSError:
+        return False, (
+            f"{other.name} answers only on its listed port. The job also uses ports that the "
+            f"system picks, so allow TCP on all ports between {own.host} and {other.host}."
+        )
     job = "Its job is running." if listens else "Its job has not started."
     return True, f"{other.name} answers in {milliseconds:.1f} ms. {job}"
 
 
-def _knock(own: SiteEntry, other: SiteEntry) -> bool:
-    """Whether its job's port is open. A refusal is an answer too."""
+def _knock(own: SiteEntry, other: SiteEntry, port: int | None = None) -> bool:
+    """Whether that port, or its job's, is open. A refusal is an answer too."""
     try:
-        socket.create_connection(split_address(other.address), _PATIENCE, (own.host, 0)).close()
+        place = other.host, port or split_address(other.address)[1]
+        socket.create_connection(place, _PATIENCE, (own.host, 0)).close()
     except ConnectionRefusedError:
         return False
     return True
 
 
 def _remedy(own: SiteEntry, other: SiteEntry, sites: list[SiteEntry]) -> str:
+    """The likely causes, in order."""
     if not own.key:
-        return f"Allow TCP on all ports between {own.host} and {other.host}."
+        return f"Is its machine up? Allow TCP on all ports between {own.host} and {other.host}."
     middle = None if own.endpoint or other.endpoint else go_between(sites)
-    reached = middle or (other if other.endpoint else own)
-    host, port = split_address(str(reached.endpoint))
+    ends = [site for site in ([middle] if middle else [other, own]) if site.endpoint]
+    ports = " or ".join(
+        "UDP port {1} must be open to {0}, which is {2}".format(
+            *split_address(str(site.endpoint)), site.name
+        )
+        for site in ends
+    )
     return (
-        f"It must run torchdec site up with this same file, and UDP port {port} must be open to "
-        f"{host}, which is {reached.name}."
+        f"1. It may be down, or may not have run torchdec site up. 2. {ports}. 3. Its key or this "
+        "site's may differ between the two sites files: both must run site up with this same file."
     )

@@ -4,8 +4,19 @@ It imports `network`, and knows nothing of files, configs or jobs.
 """
 
 from .classes import Classes
-from .quantity import Quantity
+from .counts import Counts
+from .quantity import Quantity, ScaledQuantity
+from .survival import Survival
 from .target import Predictions, Target
 from .tokens import NextTokens
 
-__all__ = ["Classes", "NextTokens", "Predictions", "Quantity", "Target"]
+__all__ = [
+    "Classes",
+    "Counts",
+    "NextTokens",
+    "Predictions",
+    "Quantity",
+    "ScaledQuantity",
+    "Survival",
+    "Target",
+]

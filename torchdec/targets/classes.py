@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._checks import listing
 from ..errors import InputError
-from .auc import pooled_auc
+from .auc import pooled_auc, pooled_curves
 from .target import Figures, Predictions, Summed, Target, ratio
 
 
@@ -65,6 +65,10 @@ class Classes(Target):
     def test_figures(self, rows: dict[str, Tensor], y: Tensor, summed: Summed) -> Figures:
         margins = rows.get("margin", torch.zeros(0))
         return {"auc": pooled_auc(margins, y == 1, summed)} if self.count == 2 else {}
+
+    def curves(self, rows: dict[str, Tensor], y: Tensor, summed: Summed) -> dict[str, Any] | None:
+        margins = rows.get("margin", torch.zeros(0))
+        return pooled_curves(margins, y == 1, summed) if self.count == 2 else None
 
     def decode(self, out: Tensor, y: np.ndarray | None, record: dict[str, Any]) -> Predictions:
         scores, score = _scores(out), {}

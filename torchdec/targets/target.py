@@ -6,8 +6,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from ..errors import InputError
 from ..network import Summary
 
 Figures = dict[str, float | None]
@@ -20,6 +21,7 @@ class Predictions:
 
     Attributes:
         values: For each row, the label as the training file wrote it, or the predicted quantity.
+            For `cox` it is the relative hazard, and for `poisson` the rate.
             For a language model, it is the text's perplexity.
         classes: The labels, or None for a quantity.
         probabilities: `[rows, classes]`, or None for a quantity.
@@ -46,11 +48,34 @@ class Target:
     losses: Callable[[Tensor, Tensor], Tensor]
     curvature: float = 0.0
     has_classes: ClassVar[bool] = False  # if so, loaders number the labels; else they read numbers
+    couples_rows: ClassVar[bool] = False  # whether a row's loss depends on its agent's other rows
+    is_bounded: ClassVar[bool] = True  # otherwise `curvature` is only an estimate
     summed: ClassVar[tuple[str, ...]] = ("loss", "count")  # the `statistics` that sites add up
+
+    def require_columns(self, given: set[str]) -> None:
+        """Raise unless these keys of `data`, of `time` and `exposure`, suit this kind."""
+        for key in sorted(given):
+            loss = "cox" if key == "time" else "poisson"
+            raise InputError(f"data.{key} is for loss: {loss}. Set that, or unset it.")
+
+    def unfit(self, y: np.ndarray) -> tuple[np.ndarray, str]:
+        """A mask of a table's targets that this kind cannot take, and what it needs."""
+        return np.zeros(len(y), bool), ""
+
+    def stored(self, y: np.ndarray, side: dict[str, np.ndarray], lot: int) -> np.ndarray:
+        """What is kept for the rows of one agent, from their targets and their other columns."""
+        return y
 
     def for_data(self, data: Any, summed: Summed) -> "Target":
         """This kind, fitted to a `Loaded` data set. It raises if the targets do not suit it."""
         return self
+
+    def start(self, model: nn.Module) -> None:
+        """Change the first weights of a new model."""
+
+    def record(self) -> dict[str, Any]:
+        """What `decode` needs to find in data.json."""
+        return {}
 
     def for_testing(self) -> "Target":
         """Without any weights that only training gives to the rows."""
@@ -79,6 +104,10 @@ class Target:
     def test_figures(self, rows: dict[str, Tensor], y: Tensor, summed: Summed) -> Figures:
         """Figures of all test rows that are no function of sums. All ranks call it."""
         return {}
+
+    def curves(self, rows: dict[str, Tensor], y: Tensor, summed: Summed) -> dict[str, Any] | None:
+        """Plain values for a report's plots of the test rows. All ranks call it."""
+        return None
 
     def decode(self, out: Tensor, y: np.ndarray | None, record: dict[str, Any]) -> Predictions:
         """From the outputs for new rows. `y` has any targets, and `record` is data.json."""

@@ -8,10 +8,12 @@ from typing import Any, NamedTuple
 
 from ..config import Config
 from ..errors import InputError
+from .checks.plan import ChecksPlan
 from .elastic.plan import ElasticPlan
 from .feature import Plan
 from .personal.plan import PersonalPlan
 from .private.plan import PrivacyPlan
+from .study.plan import StudyPlan
 from .timing.plan import TimingPlan
 
 
@@ -56,8 +58,12 @@ SWITCHES = {
         "model: pretrained", lambda c: c.model and c.model.name == "pretrained", "pretrained.md"
     ),
     "personal": Switch(
-        "model.personal", lambda c: c.model and c.model.shared.personal, "personal-layers.md"
+        "model.personal",
+        lambda c: c.model and (c.model.shared.personal or c.model.shared.site_intercepts),
+        "personal-layers.md",
     ),
+    "coefficients": Switch("train.coefficients", lambda c: c.train.coefficients, "study.md"),
+    "alone": Switch("train.alone", lambda c: c.train.alone, "study.md#was-it-worth-joining"),
 }
 METHODS = ("Adam", "LocalAdam", "DiLoCo")  # a run has one of them at most
 WITHOUT_ROUNDS = ("LocalAdam", "DiLoCo")  # they have no such key
@@ -75,8 +81,18 @@ CONFLICTS = {
     ("mixed BatchNorm", "privacy"): "sends exact statistics",
     ("mixed BatchNorm", "personal"): "sends every layer's statistics",
     ("pairwise noise", "personal"): "would not cancel in layers that are never mixed",
+    ("alone", "privacy"): "shares each site's exact scores",
+    ("coefficients", "pretrained"): "is for a linear model of a table's columns",
 }
-PLANS: list[type[Plan]] = [TimingPlan, PersonalPlan, PrivacyPlan, ElasticPlan]  # innermost first
+# The innermost comes first.
+PLANS: list[type[Plan]] = [
+    StudyPlan,
+    ChecksPlan,
+    TimingPlan,
+    PersonalPlan,
+    PrivacyPlan,
+    ElasticPlan,
+]
 
 
 def refuse_conflicts(config: Config) -> None:

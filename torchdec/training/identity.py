@@ -5,6 +5,7 @@ import json
 import os
 import re
 import secrets
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -46,6 +47,9 @@ _NO_PATHS = (
     "optimizer.lr",
     "data.target",
     "data.agent_column",
+    "data.group",
+    "data.time",
+    "data.exposure",
     "data.drop",
     "data.categorical",
     "data.text",
@@ -74,11 +78,18 @@ def shared_settings(config: Config) -> dict[str, Any]:
         own += [
             f"data.{key}" for key, value in config.data.options.items() if isinstance(value, str)
         ]
+    return shareable(flattened(resolved(config)), own)
+
+
+def shareable(settings: dict[str, Any], own: Sequence[str] | None = None) -> dict[str, Any]:
+    """Flat settings without paths, and without those that are a site's `own`."""
+    if own is None:
+        own = [f"data.{key}" for key in _WAYS_TO_READ]
     return {
         key: value
-        if key in _NO_PATHS or key.startswith("data.categories.")
+        if key in _NO_PATHS or key.startswith(("data.categories.", "data.reference."))
         else without_paths(value)
-        for key, value in flattened(resolved(config)).items()
+        for key, value in settings.items()
         if key.startswith("train.") or key not in (*_INCIDENTAL, *own)
     }
 

@@ -43,6 +43,7 @@ class Job:
         self.config = config = config.with_weights(balancing.better if balancing else None)
         self.network = network = Network(topology, timeout=config.timeout, **set_up.network_options)
         self.features: list[Feature] = []
+        self.warnings: list[str] = []  # shown before all else
         # Only noisy statistics need the cells apart, and they compare that by themselves. So a
         # new site can still join a job that began before.
         shared_rules = min(rules, Behaviour.CELLS_APART.rules_before)
@@ -90,17 +91,17 @@ class Job:
 
     def keep_stored_lr(self, steps: int) -> None:
         """Go on with the step that the loaded checkpoint, of a run of `steps`, was taken with."""
-        stored = self.optimizer.param_groups[0]["lr"] / self._scheduled(1.0, self.step - 1, steps)
+        stored = self.optimizer.param_groups[0]["lr"] / self.scheduled(1.0, self.step - 1, steps)
         self.lr = stored if stored and not math.isclose(stored, self.lr, rel_tol=1e-14) else self.lr
 
-    def _scheduled(self, lr: float, step: int, steps: int) -> float:
+    def scheduled(self, lr: float, step: int, steps: int) -> float:
         warmup = self.config.train.warmup_steps
         lr *= self._schedule(step, steps)
         return lr * ((step + 1) / warmup) if step < warmup else lr
 
     def advance(self) -> None:
         task = self.task
-        lr = self._scheduled(self.lr, self.step + self.lost_steps, self.steps)
+        lr = self.scheduled(self.lr, self.step + self.lost_steps, self.steps)
         compute = functools.partial(task.compute_gradients, self.step)
         for feature in self.features:
             feature.before_step()

@@ -33,3 +33,6 @@ class Observer:
 
     def compared(self, rows: list[dict[str, Any]], folder: Path) -> None:
         pass
+
+    def described(self, lines: list[dict[str, Any]], warnings: list[Any], folder: Path) -> None:
+        pass

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import nn
 
+from .._version import __version__
 from ..optim.few_rounds import OuterLoop
 from ..optim.tuning import Analysis
 from ..optim.tuning.rounds import mixing_polynomial
@@ -50,9 +51,13 @@ def summarize(job: Job, progress: dict[str, Any], resumed: int) -> tuple[nn.Modu
     done = progress["converged"] or is_past_its_best
     summary["not_converged"] = None if done else _shortfall(job, last)
     summary["slow_mixing"] = _slow_mixing(job, *progress.get("lag", [0.0, 0]))
+    summary |= {"curves": job.task.curves(model), "sites": job.task.site_scores(model)}
     for feature in job.features:
-        summary |= feature.summary()
-    return model, summary | {"sites": job.task.site_scores(model)}
+        own = feature.summary()
+        for site, more in zip(summary["sites"] or (), own.pop("sites", ()), strict=False):
+            site |= more
+        summary |= own
+    return model, summary | {"versions": {"torchdec": __version__, "torch": str(torch.__version__)}}
 
 
 def _sparsity(job: Job, model: nn.Module) -> float:

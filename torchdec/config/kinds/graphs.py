@@ -132,6 +132,9 @@ KINDS: dict[str, Callable[..., Any]] = {
 }
 
 
+UNDIRECTED = ("line", "star", "complete", "hypercube", "base", "grid", "torus", "random_matchings")
+
+
 def build_topology(choice: Choice, seed: int) -> tuple[AnyTopology, Balancing | None]:
     """The topology, and what was weighed if `weights: auto` met a lopsided digraph."""
     keys: GraphKeys = choice.shared

@@ -1,5 +1,6 @@
 """The losses that a config can name, each giving one number per example."""
 
+import contextlib
 import copy
 import functools
 import inspect
@@ -13,7 +14,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from ...errors import InputError
-from ...targets import Classes, Quantity, Target
+from ...targets import Classes, Counts, Quantity, Survival, Target
 from ..sections import Choice
 
 
@@ -39,8 +40,21 @@ def huber(delta: Annotated[float, Field(gt=0)] = 1.0) -> Target:
     )
 
 
+def cox() -> Target:
+    """Proportional hazards, with `data.time`, and with the event in `data.target`.
+
+    Each agent has its own baseline hazard, and tied times follow Efron's rule.
+    """
+    return Survival()
+
+
+def poisson() -> Target:
+    """For counts, or with `data.exposure` for rates. The output is the logarithm of the rate."""
+    return Counts()
+
+
 KINDS: dict[str, Callable[..., Any]] = {
-    build.__name__: build for build in (cross_entropy, logistic, least_squares, huber)
+    build.__name__: build for build in (cross_entropy, logistic, least_squares, huber, cox, poisson)
 }
 
 
@@ -105,12 +119,39 @@ class _PerExample:
     def __init__(self, function: Any, name: str) -> None:
         self._function, self._name = function, name
         self._form: Callable[[Tensor, Tensor], Tensor] | None = None
+        self._whole: Any = None  # the form that gives one number for a batch, if it does
+        self._is_coupled = False
 
     def __call__(self, out: Tensor, y: Tensor) -> Tensor:
         if self._form is None:
             rows = torch.zeros(out.shape[1] + 2, dtype=torch.long)  # no other size is this one
             self._form = self._find_form(out.detach()[rows], y[rows])
+            self._require_rows_apart(self._form, out.detach(), y)
         return self._form(out, y).reshape(len(out), -1).sum(1)
+
+    def _require_rows_apart(self, form: Any, out: Tensor, y: Tensor) -> None:
+        """Agents' rows are padded and joined, so a row's loss may depend on no other."""
+        y = y[torch.linspace(0, len(y) - 1, out.shape[1] + 4).long()]
+        out = torch.arange(len(y) * out.shape[1]).sin().to(out).view(len(y), -1) / 4 + 0.5
+        with torch.no_grad(), contextlib.suppress(RuntimeError, ValueError):
+            each = form(out, y).reshape(len(y), -1).sum(1)
+            halves = [form(out[own], y[own]) for own in (slice(2), slice(2, None))]
+            is_apart = torch.allclose(
+                torch.cat(halves).reshape(len(y), -1).sum(1), each, 1e-2, 1e-4, True
+            )
+            if self._whole is not None:
+                whole = self._whole(out, y)
+                shares = (1, 1 / len(y), 1 / out.numel())
+                is_apart &= any(
+                    torch.allclose(whole, each.sum() * s, 1e-2, 1e-4, True) for s in shares
+                )
+            self._is_coupled = not is_apart
+        if self._is_coupled:
+            raise InputError(
+                f"The loss {self._name} of several rows is not the sum or the mean of each row's "
+                "own. Return a number per example that depends on no other. For survival times, "
+                "set loss: cox."
+            )
 
     def _find_form(self, out: Tensor, y: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
         def in_columns(out: Tensor, y: Tensor) -> Tensor:
@@ -118,9 +159,11 @@ class _PerExample:
 
         fault: object = None
         for form in (in_columns, self._function):
+            self._whole = None
             try:
                 shape = form(out, y).shape
                 if not shape:  # a mean over the batch
+                    self._whole = form
                     form = torch.vmap(lambda o, t, form=form: form(o[None], t[None]))
                     shape = form(out, y).shape
                 if shape in (out.shape, out.shape[:1]):

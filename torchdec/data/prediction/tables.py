@@ -30,6 +30,7 @@ def new_table(
         categorical=[*names, target],  # so that they are read even from an index or from dates
         drop=[],
         agent_column=None,
+        group=None,
     )
     if isinstance(source, Path):
         return _from_file(source, options)

@@ -5,7 +5,6 @@ An agent with a file of its own names a value only if `min_count` of its rows ha
 
 import dataclasses
 import warnings
-from collections import Counter
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -126,16 +125,21 @@ class Agreement:
         is_target = column == self._target
         free = _CLASS_NUMBERS if is_target else ()
         count = self.training_files if is_target and not with_test_labels else None
-        common = {
-            value
+        each = [
+            [
+                v
+                for v, rows in table.people_with(column).items()
+                if v and (rows >= self.min_count or v in free)
+            ]
             for table in self._speakers[:count]
-            for value, rows in Counter(table.labels(column).tolist()).items()
-            if value and (rows >= self.min_count or value in free)
-        }
+        ]
+        schemas.require_one_coding(each[: self.training_files], self._names[column])
+        common = {value for own in each for value in own}
         schemas.require_few(len(common), schemas.MAX_CATEGORIES, self.tables[0], column)
         return sorted(common)
 
     def _pooled(self, column: int, named: Iterable[list[str]]) -> set[str]:
+        schemas.require_one_coding(named := list(named), self._names[column])
         values = {value for own in (*named, self._declared.get(column, [])) for value in own}
         is_target, name = column == self._target, self._names[column]
         if self.min_count > 1 and len(values) < 1 + is_target:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -24,6 +25,7 @@ from .splitting import Parts
 from .table import check_dense
 from .text_column import NO_TARGET
 
+_MOST_EXPANDED = 2**24  # cells of a table with a column for each category
 _LEAST_CELLS = 3  # one or two could be read from their mean and variance
 
 
@@ -93,30 +95,41 @@ class Encoder:
     def _dense(self, schema: Schema, rows_in_all: int) -> Inputs:
         features, tables, request = schema.features(), self.files.tables, self.request
         with self.network.ranks.together(Cause.DATA):
-            check_dense(sum(map(len, tables)), len(features), self.options, "The encoded table")
-            x = [schema.inputs(table) for table in tables]
-        fill, mean, scale = self._scaling(x, rows_in_all)
+            rows = sum(map(len, tables))
+            is_large = rows * len(features) > _MOST_EXPANDED and len(features) > 2 * len(
+                schema.names
+            )
+            is_lazy = is_large and request.statistics.is_exact
+            check_dense(1 if is_lazy else rows, len(features), self.options, "The encoded table")
+            x = [schema.compact(table) for table in tables]
+        fill, mean, scale = self._scaling(x, schema, rows_in_all)
         for feature, *values in zip(
             features, fill.tolist(), mean.tolist(), scale.tolist(), strict=True
         ):
             feature.update(zip(("fill", "mean", "scale"), values, strict=True))
 
-        def examples(parts: Parts, targets: Tensor) -> Examples:
-            taken = np.concatenate([x[k][rows] for k, rows in parts])
+        def encoded(compact: np.ndarray) -> Tensor:
+            taken = schema.expanded(compact)
             if request.statistics.is_exact:
                 np.copyto(taken, fill, where=np.isnan(taken))
                 np.divide(np.subtract(taken, mean, out=taken), scale, out=taken)
-            return Examples(torch.from_numpy(taken).to(request.dtype), targets)
+            return torch.from_numpy(taken).to(request.dtype)
+
+        def examples(parts: Parts, targets: Tensor) -> Examples:
+            taken = np.concatenate([x[k][rows] for k, rows in parts])
+            return (
+                _Compact(taken, targets, encoded) if is_lazy else Examples(encoded(taken), targets)
+            )
 
         return Inputs(examples, (len(features),), {"features": features})
 
-    def _scaling(self, x: list[np.ndarray], rows_in_all: int) -> list[np.ndarray]:
+    def _scaling(self, x: list[np.ndarray], schema: Schema, rows_in_all: int) -> list[np.ndarray]:
         """Each feature's fill, mean and scale."""
-        zeros = np.zeros(x[0].shape[1])
+        zeros = np.zeros(len(schema.features()))
         if not self.request.statistics.is_exact:
             return [zeros, zeros, zeros + 1]
         least = min(self.min_count, _LEAST_CELLS)
-        own = [schemas.moments(x[k][rows], least) for k, rows in self.fitted]
+        own = [_moments(x[k][rows], schema, least) for k, rows in self.fitted if len(rows)]
         summaries = [one for told in self.everyone(Summary.SCALING, own) for one in told]
         if self.request.earlier:
             return earlier_columns.earlier_scaling(self.request.earlier)
@@ -139,6 +152,33 @@ class Encoder:
 
         record = {"first_index": self.files.first, "scale": scale.tolist()}
         return Inputs(examples, scale.shape, record)
+
+
+class _Compact(Examples):
+    """Rows whose categories get their columns of 0 and 1 only when they are taken."""
+
+    def __init__(
+        self, cells: np.ndarray, y: Tensor, encode: Callable[[np.ndarray], Tensor]
+    ) -> None:
+        super().__init__(torch.from_numpy(cells), y)
+        self._encode = encode
+
+    def take(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        cells, y = super().take(rows)
+        return self._encode(cells.flatten(0, -2).numpy()).unflatten(0, rows.shape), y
+
+
+def _moments(compact: np.ndarray, schema: Schema, least: int) -> list[list[float]]:
+    lots = math.ceil(len(compact) * len(schema.features()) / _MOST_EXPANDED)
+    if lots == 1:
+        return schemas.moments(schema.expanded(compact), least)
+    parts = [
+        schemas.moments(schema.expanded(own), 1)
+        for own in np.array_split(compact, 4 * lots)
+        if len(own)
+    ]
+    joined = schemas.joined_moments(parts)
+    return [(own * (joined[0] >= least)).tolist() for own in joined]
 
 
 def _check_keys(options: Tables, request: Request, are_images: set[bool]) -> None:

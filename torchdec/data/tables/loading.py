@@ -11,14 +11,17 @@ import torch
 from ..._rules import Behaviour
 from ...errors import InputError
 from ...network import Cause, Network, Summary
+from ...topology.varying import union_of
 from ..loaded import Examples, Loaded, Request, checksum
 from ..options import CellsApart, Source, Tables, for_rules
 from ..own_files import own_paths
-from . import earlier_columns, sparse, suspect_columns
+from . import earlier_columns, sparse
 from .categories import Agreement, rows_with_known_labels
+from .checks import run_checks, suspect_columns
 from .formats.npz import label_table
 from .inputs import Encoder
-from .reading import Files, complete_rows, read_tables, select, training_files
+from .reading import Files, read_tables, training_files
+from .selection import complete_rows, require_cells, select
 from .splitting import Parts, owner_names, split_rows
 from .table import Table, check_width
 from .text_column import options_for_text
@@ -70,7 +73,7 @@ def _load(files: Files, options: Tables, network: Network, request: Request) -> 
     columns = files.tables[0].names if len(files.tables[0].names) <= 1000 else None
     with network.ranks.together(Cause.DATA):
         options = _with_format_owner(options, files.tables[0])
-        owners, listed = _select(files, options)
+        listed = _select(files, options)
         if earlier := request.earlier:
             width = files.matrices[0].shape[1] if files.matrices else 0
             earlier_columns.require_same_kind(
@@ -97,7 +100,12 @@ def _load(files: Files, options: Tables, network: Network, request: Request) -> 
         if earlier and not files.matrices:
             schema = earlier_columns.earlier_schema(schema, tables, earlier)
         y = [schema.targets(table) for table in tables]
-        train, test = split_rows(y, count, owners, options, network, request)
+        request.target.require_columns(tables[0].side.keys() & {"time", "exposure"})
+        for table, own in zip(tables, y, strict=True):
+            require_cells(table, len(table.names) - 1, *request.target.unfit(own))
+        train, test = split_rows(y, tables, count, options, network, request)
+    owners = tables[0].side.get("agent_column")
+    names = None if owners is None else owner_names(owners, options, network)
     pooled = everyone(Summary.SIZES, [[len(rows) for _, rows in side] for side in (train, test)])
     sizes, test_sizes = (np.concatenate(side) for side in zip(*pooled, strict=True))
     fitted = train if has_own_files else [(0, np.concatenate([rows for _, rows in train]))]
@@ -105,7 +113,13 @@ def _load(files: Files, options: Tables, network: Network, request: Request) -> 
     inputs = encoder.inputs(schema, int(sizes.sum()))
 
     def examples(parts: Parts) -> Examples:
-        targets = torch.from_numpy(np.concatenate([y[k][rows] for k, rows in parts]))
+        lots = [
+            request.target.stored(
+                y[k][rows], {key: v[rows] for key, v in tables[k].side.items()}, n
+            )
+            for n, (k, rows) in enumerate(parts)
+        ]
+        targets = torch.from_numpy(np.concatenate(lots))
         return inputs.examples(parts, targets if schema.classes else targets.to(request.dtype))
 
     notes = [note for table in [*tables[:2], *tables[2:][-1:]] for note in table.notes]
@@ -116,8 +130,12 @@ def _load(files: Files, options: Tables, network: Network, request: Request) -> 
     tested = examples(test)
     has_owners = (has_own_files or owners is not None) and not options.test_file
     agents = network.local if has_own_files else range(network.size)
+    own = train if has_own_files else train[network.local.start : network.local.stop]
+    is_plain = files.matrices is None and not tables[0].raw
+    given = tables[:count], names, has_own_files, schema, min_count, request.statistics
+    description, warnings = run_checks(*given) if is_plain else ([], None)
     return Loaded(
-        examples(train if has_own_files else train[network.local.start : network.local.stop]),
+        examples(own),
         sizes,
         tested,
         len(tested) if options.test_file else int(test_sizes.sum()),
@@ -128,12 +146,22 @@ def _load(files: Files, options: Tables, network: Network, request: Request) -> 
         has_own_files=has_own_files,
         test_is_split=has_own_files and not options.test_file,
         test_owners=np.repeat(agents, test_sizes[agents]) if has_owners else None,
-        owner_names=None if owners is None else owner_names(owners, options, network),
+        owner_names=names,
         withheld_classes=agreement.withheld_classes(schema.classes or []),
         notes=[f"The target is {schema.names[-1]!r}.", *notes],
         is_sparse=files.matrices is not None,
         shared=shared,
         prepare=inputs.prepare,
+        groups=None
+        if options.group is None
+        else np.concatenate([tables[k].side["group"][rows] for k, rows in own]),
+        description=description,
+        warnings=warnings,
+        own_checksums={
+            str(union_of(network.topology).nodes[agent]): _checksum(files, k)[1]
+            for k, agent in enumerate(network.local)
+            if has_own_files
+        },
     )
 
 
@@ -155,8 +183,8 @@ def _with_format_owner(options: Tables, table: Table) -> Tables:
     return dataclasses.replace(options, agent_column=table.owner)
 
 
-def _select(files: Files, options: Tables) -> tuple[np.ndarray | None, set[str]]:
-    """Cut `files` down to features and target. Gives the owners, and the listed categories."""
+def _select(files: Files, options: Tables) -> set[str]:
+    """Cut `files` down to features and target. Gives the columns that are listed as categories."""
     first = files.tables[0]
     if files.matrices is not None:
         for matrix, labels in zip(files.matrices, files.tables, strict=True):
@@ -165,11 +193,10 @@ def _select(files: Files, options: Tables) -> tuple[np.ndarray | None, set[str]]
             files.tables[k] = complete_rows(labels, options, 0)
             if len(files.tables[k]) < len(labels):
                 files.matrices[k] = files.matrices[k][np.isin(labels.lines, files.tables[k].lines)]
-        return None, set()
+        return set()
     listed = {first.names[first.find("categorical", column)] for column in options.categorical}
-    chosen = [select(table, options, files.target) for table in files.tables]
-    files.tables = [table for table, _ in chosen]
-    return chosen[0][1], listed
+    files.tables = [select(table, options, files.target) for table in files.tables]
+    return listed
 
 
 def _keep_known_labels(files: Files, count: int, classes: list[str], keeps_rows: bool) -> None:

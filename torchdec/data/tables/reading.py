@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...errors import InputError
-from ...files.cells import to_number
 from ...files.foreign_formats import refuse_foreign
 from ...files.text import decode, read_bytes
 from ...network import Cause, Network, Summary
@@ -25,13 +24,14 @@ from .formats import (
     parquet,
     private_layout,
     prose,
+    statistics_files,
     workbook,
 )
+from .selection import mark_missing
 from .table import MAX_COLUMNS, Sparse, Table, check_dense, check_width, name_key
 from .text_column import with_text_alone
-from .threshold import split_target
 
-_FORMATS = "CSV, JSON Lines, Parquet, xlsx, ARFF, LEAF JSON, LIBSVM or .npz"
+_FORMATS = "CSV, JSON Lines, Parquet, xlsx, Stata, SPSS, SAS, ARFF, LEAF JSON, LIBSVM or .npz"
 _LEAST_SPARSE_CELLS = 2**24  # a smaller table is made dense, so that it can be centred
 _MOST_SPARSE_SHARE = 0.1
 
@@ -130,6 +130,16 @@ def training_files(count: int, options: Tables) -> int:
 
 
 def read_file(path: Path, options: Tables, needs_target: bool = True) -> Table | Sparse:
+    of_all = [value for value in options.missing_values if not isinstance(value, dict)]
+    file = _parse(path, replace(options, missing_values=of_all), needs_target)
+    for by_column in (value for value in options.missing_values if isinstance(value, dict)):
+        if isinstance(file, Sparse):
+            raise InputError(f"{path} has no named columns. Give data.missing_values as a list.")
+        mark_missing(file, by_column, may_lack=not needs_target)
+    return file
+
+
+def _parse(path: Path, options: Tables, needs_target: bool) -> Table | Sparse:
     if needs_target and path.is_dir():
         return image_folder.parse(path, options)
     data, least_width = read_bytes(path), 1 + (needs_target and options.text is None)
@@ -139,6 +149,8 @@ def read_file(path: Path, options: Tables, needs_target: bool = True) -> Table |
         return workbook.parse(data, path, options, least_width)
     if data.startswith(b"PAR1\x15"):
         return parquet.parse(data, path, options)
+    if kind := statistics_files.kind_of(data):
+        return statistics_files.parse(data, kind, path, options)
     text = decode(data, path, options.encoding, _FORMATS)
     if isinstance(options, CellsApart):
         private_layout.require_declared_encoding(data, path, options)
@@ -171,7 +183,7 @@ def _window(extents: list[_Extent], options: Tables, path: Path) -> tuple[int, i
 
 
 def _stays_sparse(extents: list[_Extent], width: int, options: Tables, request: Request) -> bool:
-    keys = ("drop", "categorical", "agent_column", "missing_values")
+    keys = ("drop", "categorical", "agent_column", "missing_values", "group", "time", "exposure")
     by_column = [key for key in keys if getattr(options, key) not in (None, [])]
     if options.sparse and by_column:
         raise InputError(
@@ -188,68 +200,9 @@ def _stays_sparse(extents: list[_Extent], width: int, options: Tables, request: 
 
 
 def _with_owner(table: Table, options: Tables) -> Table:
-    """Test rows belong to no agent, so their file may lack that column."""
-    owner = options.agent_column
-    named = isinstance(owner, str) and table.path == options.test_file
-    if not named or name_key(str(owner)) in map(name_key, table.names):
-        return table
-    numbers = np.column_stack([table.numbers, np.zeros(len(table))])
-    return replace(table, names=[*table.names, str(owner)], numbers=numbers)
-
-
-def select(table: Table, options: Tables, default_target: int) -> tuple[Table, np.ndarray | None]:
-    """The features and then the target, without missing cells unless they are to be filled.
-
-    Also each row's owner, if a column says.
-    """
-    column, test = split_target(options.target, table)
-    target = default_target if column is None else table.find("target", column)
-    target %= len(table.names)
-    dropped = {table.find("drop", column) for column in options.drop}
-    owner = (
-        [] if options.agent_column is None else [table.find("agent_column", options.agent_column)]
-    )
-    if target in (*dropped, *owner):
-        raise InputError(
-            f"The target is {table.names[target]!r}, which data.drop or data.agent_column also "
-            "names. Set data.target to the column to predict."
-        )
-    left_out = {target, *dropped, *owner}
-    features = [column for column in range(len(table.names)) if column not in left_out]
-    if not features:
-        raise InputError(f"{table.path} has no column left as a feature. Drop fewer.")
-    table.require_usable([*features, target, *owner])
-    table = complete_rows(table.columns([*features, target, *owner]), options, len(features))
-    table = table if test is None else test.applied(table, len(features))
-    if not owner:
-        return table, None
-    return table.columns(list(range(len(features) + 1))), table.labels(len(features) + 1)
-
-
-def complete_rows(table: Table, options: Tables, features: int) -> Table:
-    for number in (to_number(str(value)) for value in options.missing_values):
-        table.numbers[table.numbers == number] = np.nan
-    for row, column in np.argwhere(np.isinf(table.numbers))[:1]:
-        raise InputError(f"{table.place(row, column)}: the value is infinite. Correct it.")
-    missing = table.is_missing()
-    if not missing.any():
-        return table
-    if options.missing == "error":
-        raise InputError(
-            f"{table.place(*np.argwhere(missing)[0])}: the value is missing, as in "
-            f"{missing.any(1).sum():,} rows in all. Set data.missing to drop, which leaves out "
-            "those rows, or to fill, which puts in the column's mean."
-        )
-    lost = missing[:, features if options.missing == "fill" else 0 :].any(1)
-    if lost.all():
-        worst = table.names[missing.sum(0).argmax()]
-        raise InputError(
-            f"Every row of {table.path} has a missing value, most often in {worst!r}. List that "
-            "column in data.drop."
-        )
-    if lost.any():
-        table.notes.append(f"{lost.sum():,} rows of {table.path.name} lack a value: left out.")
-    if isinstance(options, CellsApart):  # the count and the split must not depend on a cell
-        table.blank(np.flatnonzero(lost), features + 1)
-        lost = missing[:, features + 1 :].any(1)  # a row with no owner is no agent's to count
-    return table.rows(np.flatnonzero(~lost))
+    """Test rows belong to no agent and are never split, so their file may lack those columns."""
+    for name in (options.agent_column, options.group) if table.path == options.test_file else ():
+        if isinstance(name, str) and name_key(name) not in map(name_key, table.names):
+            numbers = np.column_stack([table.numbers, np.arange(len(table))])
+            table = replace(table, names=[*table.names, name], numbers=numbers)
+    return table

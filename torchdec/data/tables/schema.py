@@ -19,6 +19,7 @@ _DRESSED_NUMBER = re.compile(
     r"|\d+[-/.]\w+[-/.]\d+.*|[-+]?\d*[.,]\d+ ?\w+|[-+]?\d+ [^\W\d]+"
 )
 OTHER = "other"
+_YES_AND_NO = ({"0", "1"}, {"no", "yes"}, {"false", "true"})
 
 
 def count_cells(tables: list[Table]) -> list[list[int]]:
@@ -39,6 +40,12 @@ def find_text_columns(counts: list[Any], tables: list[Table], forced: set[int]) 
         for column, cells in table.words.items():
             is_target = column == len(table.names) - 1
             if column not in text and (stray := np.flatnonzero(cells != "")).size:
+                if np.isnan(table.numbers[:, column]).all():
+                    raise InputError(
+                        f"{table.place(stray[0], column)}: this file has words such as "
+                        f"{cells[stray[0]]!r} in the column, and other files have numbers. Agree "
+                        "on one coding."
+                    )
                 raise InputError(
                     f"{table.place(stray[0], column)}: {cells[stray[0]]!r} is not a number, unlike "
                     "most of the column. Correct it, add it to data.missing_values, or list the "
@@ -84,6 +91,21 @@ def in_order(values: set[str], most: int, table: Table, column: int, listed: boo
     ordered = sorted(values, key=label_order)
     warn_of_twins(ordered, f"Column {table.names[column]!r}")
     return ordered
+
+
+def require_one_coding(named: list[list[str]], name: str) -> None:
+    """Of the values that each site has named in a column."""
+    codings = {k: own for k, pair in enumerate(_YES_AND_NO) for own in named if _is_in(own, pair)}
+    if len(codings) > 1:
+        spelled = " and as ".join(listing(own) for own in codings.values())
+        raise InputError(
+            f"The sites write the column {name!r} as {spelled}, which would count as different "
+            "values. Agree on one coding."
+        )
+
+
+def _is_in(values: list[str], pair: set[str]) -> bool:
+    return bool(values) and {value.lower() for value in values} <= pair
 
 
 def spelled_label(value: Any) -> str:
@@ -133,15 +155,32 @@ class Schema:
             for label in self.categories.get(column, [None])
         ]
 
-    def inputs(self, table: Table) -> np.ndarray:
+    def compact(self, table: Table) -> np.ndarray:
+        """The features, with a category as its number and a missing cell as NaN."""
+        cells = table.numbers[:, :-1].copy()
+        for column in set(self.categories) - {len(self.names) - 1}:
+            codes = self._codes(table, column)
+            cells[:, column] = np.where(codes < 0, np.nan, codes)
+        return cells
+
+    def expanded(self, compact: np.ndarray) -> np.ndarray:
         """Numbers, and a 0 or 1 per category; NaN where the cell is missing."""
         blocks, start = [], 0
         for column in sorted(set(self.categories) - {len(self.names) - 1}):
-            codes = self._codes(table, column)[:, None]
-            hot = np.where(codes < 0, np.nan, codes == np.arange(len(self.categories[column])))
-            blocks += [table.numbers[:, start:column], hot]
+            codes = compact[:, column, None]
+            hot = np.where(
+                np.isnan(codes), np.nan, codes == np.arange(len(self.categories[column]))
+            )
+            blocks += [compact[:, start:column], hot]
             start = column + 1
-        return np.hstack([*blocks, table.numbers[:, start:-1]])
+        return np.hstack([*blocks, compact[:, start:]])
+
+    def inputs(self, table: Table) -> np.ndarray:
+        return self.expanded(self.compact(table))
+
+    def other(self, column: int) -> int:
+        """The number of the category that unknown values count as, or −1."""
+        return self.categories[column].index(OTHER) if column in self.with_other else -1
 
     def targets(self, table: Table) -> np.ndarray:
         last = len(self.names) - 1
@@ -188,10 +227,16 @@ def moments(inputs: np.ndarray, least: int) -> list[list[float]]:
     ]
 
 
-def pool_moments(parts: list[Any], rows: int) -> tuple[np.ndarray, np.ndarray]:
-    """The pooled mean, and the population deviation once missing cells hold that mean."""
+def joined_moments(parts: list[Any]) -> list[np.ndarray]:
+    """The `moments` of all the parts' rows."""
     count, means, squares = np.array(parts).transpose(1, 0, 2)
     origin = means[count.argmax(0), np.arange(means.shape[1])]
     mean = origin + (count * (means - origin)).sum(0) / np.maximum(count.sum(0), 1)
-    deviation = np.sqrt((squares + count * (means - mean) ** 2).sum(0) / rows)
+    return [count.sum(0), mean, (squares + count * (means - mean) ** 2).sum(0)]
+
+
+def pool_moments(parts: list[Any], rows: int) -> tuple[np.ndarray, np.ndarray]:
+    """The pooled mean, and the population deviation once missing cells hold that mean."""
+    _, mean, squares = joined_moments(parts)
+    deviation = np.sqrt(squares / rows)
     return mean, np.where(deviation > 0, deviation, 1)

@@ -1,5 +1,7 @@
 """Which rows of the tables each agent trains on, and which are held out."""
 
+from typing import Any
+
 import numpy as np
 
 from ..._checks import listing
@@ -10,14 +12,15 @@ from ..loaded import Request
 from ..options import Tables
 from ..partitions import hold_out, partition, rows_by_owner
 from . import schema as schemas
+from .table import Table
 
 Parts = list[tuple[int, np.ndarray]]  # rows, each lot with the number of its file
 
 
 def split_rows(
     y: list[np.ndarray],
+    tables: list[Table],
     count: int,
-    owners: np.ndarray | None,
     options: Tables,
     network: Network,
     request: Request,
@@ -25,34 +28,61 @@ def split_rows(
     """Training and test rows: of the local agents' own files, or of all agents in a shared one."""
     given = [(k, np.arange(len(y[k]))) for k in range(count, len(y))]
     fraction, seed = 0 if given else options.test_fraction, request.seed
-    if options.files is None:
-        shards, held = _share_out(y[0], owners, fraction, options, network, seed)
-        return [(0, rows) for rows in shards], given or [(0, rows) for rows in held]
-    own = zip(map(request.split_key, network.local), y, strict=False)
-    splits = [hold_out(np.arange(len(targets)), fraction, seed, agent) for agent, targets in own]
-    train, test = zip(*splits, strict=True)
-    return list(enumerate(train)), given or list(enumerate(test))
+    groups, owners = [t.side.get("group") for t in tables], tables[0].side.get("agent_column")
+    names = list(map(str, union_of(network.topology).nodes))
+    if options.files is not None:
+        own = [(k, np.arange(len(y[k])), request.split_key(a)) for k, a in enumerate(network.local)]
+    elif owners is not None:
+        names = owner_names(owners, options, network)
+        agent_of = {name: k for k, name in enumerate(names)}
+        owned = rows_by_owner(np.array([agent_of[name] for name in owners.tolist()]), network.size)
+        own = [(0, rows, agent) for agent, rows in enumerate(owned)]
+    else:
+        _testers(options, [])
+        train, held = hold_out(np.arange(len(y[0])), fraction, seed, groups=groups[0])
+        shards = _deal(y[0], train, groups[0], options, network.size, seed)
+        return [(0, rows) for rows in shards], given or [(0, held)]
+    agents, testers = (
+        network.local if options.files else range(len(names)),
+        _testers(options, names),
+    )
+    splits = [
+        (rows[:0], rows)
+        if agent in testers
+        else hold_out(rows, fraction, seed, key, groups=groups[k])
+        for agent, (k, rows, key) in zip(agents, own, strict=True)
+    ]
+    sides = [
+        [(k, split[side]) for (k, _, _), split in zip(own, splits, strict=True)] for side in (0, 1)
+    ]
+    return sides[0], given or sides[1]
 
 
-def _share_out(
-    y: np.ndarray,
-    owners: np.ndarray | None,
-    fraction: float,
-    options: Tables,
-    network: Network,
-    seed: int,
-) -> tuple[list[np.ndarray], list[np.ndarray]]:
-    """Every agent's training rows of one table, and the test rows: by agent, if it has owners."""
-    if owners is None:
-        train, test = hold_out(np.arange(len(y)), fraction, seed)
-        shards = partition(
-            y[train], network.size, options.partition, alpha=options.alpha, seed=seed
+def _testers(options: Tables, names: list[str]) -> set[int]:
+    wanted = list(map(str, options.test_sites or ()))
+    if wanted and (not names or options.test_file or options.test_files):
+        raise InputError(
+            "data.test_sites needs sites with rows of their own, in data.files or by "
+            "data.agent_column, and no file of test rows."
         )
-        return [train[shard.numpy()] for shard in shards], [test]
-    agent_of = {name: k for k, name in enumerate(owner_names(owners, options, network))}
-    owned = rows_by_owner(np.array([agent_of[name] for name in owners.tolist()]), network.size)
-    splits = [hold_out(rows, fraction, seed, agent) for agent, rows in enumerate(owned)]
-    return [rows for rows, _ in splits], [rows for _, rows in splits]
+    if not set(wanted) < set(names) and wanted:
+        raise InputError(
+            f"data.test_sites is {listing(wanted)}, but must be some of the sites, which are "
+            f"{listing(names)}, and must leave one to train."
+        )
+    return set(map(names.index, wanted))
+
+
+def _deal(
+    y: np.ndarray, rows: np.ndarray, groups: Any, options: Tables, agents: int, seed: int
+) -> list[np.ndarray]:
+    """A group goes to one agent, by the target of its first row."""
+    keys = rows if groups is None else groups[rows].astype(str)
+    _, firsts, codes = np.unique(keys, return_index=True, return_inverse=True)
+    shards = partition(y[rows[firsts]], agents, options.partition, alpha=options.alpha, seed=seed)
+    if groups is None:
+        return [rows[shard.numpy()] for shard in shards]
+    return [rows[np.isin(codes, shard.numpy())] for shard in shards]
 
 
 def owner_names(owners: np.ndarray, options: Tables, network: Network) -> list[str]:

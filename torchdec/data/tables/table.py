@@ -36,6 +36,8 @@ class Table:
     faults: dict[int, str] = field(default_factory=dict)  # by column: the error, if it is used
     # By column: each cell as it is written, where it may be a text or the path of an image.
     raw: dict[int, np.ndarray] = field(default_factory=dict)
+    side: dict[str, np.ndarray] = field(default_factory=dict)  # columns that are no input, by key
+    whole: "Table | None" = None  # with the rows that were left out for a missing cell
 
     def __len__(self) -> int:
         return len(self.numbers)
@@ -44,7 +46,10 @@ class Table:
         cells = self.words, self.exact, self.raw
         words, exact, raw = ({k: v[which] for k, v in by.items()} for by in cells)
         numbers, lines = self.numbers[which], self.lines[which]
-        return replace(self, numbers=numbers, lines=lines, words=words, exact=exact, raw=raw)
+        side = {key: cells[which] for key, cells in self.side.items()}
+        return replace(
+            self, numbers=numbers, lines=lines, words=words, exact=exact, raw=raw, side=side
+        )
 
     def blank(self, rows: np.ndarray, columns: int) -> None:
         """Make the cells of these rows missing, in the first so many columns."""
@@ -88,6 +93,13 @@ class Table:
         if column in self.words:
             labels = np.where(self.words[column] == "", labels, self.words[column])
         return labels
+
+    def people_with(self, column: int) -> Counter[str]:
+        """For each label in a column, how many rows have it, or how many groups of rows."""
+        labels = self.labels(column).tolist()
+        if "group" not in self.side:
+            return Counter(labels)
+        return Counter(label for label, _ in set(zip(labels, self.side["group"], strict=True)))
 
     def place(self, row: int, column: int) -> str:
         return f"{self.path}, {self.unit} {self.lines[row]}, column {self.names[column]!r}"

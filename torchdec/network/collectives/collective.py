@@ -241,8 +241,17 @@ class Collective:
         for key in dict.fromkeys(key for held in everyone for key in held):
             held = [json.dumps(facts.get(key, "absent"), sort_keys=True) for facts in everyone]
             usual = max(held, key=held.count)
-            names = [f"rank {self._transport.members[r]}" for r in self._transport.present]
+            names = [
+                self.name(rank) if self._transport.hosts else f"rank {self.members[rank]}"
+                for rank in self._transport.present
+            ]
             odd = [f"{names[r]} has {text[:300]}" for r, text in enumerate(held) if text != usual]
+            if odd and self._transport.replays and self._transport.hosts:
+                raise InputError(
+                    f"This site and the job that is running disagree on {key}: here it is "
+                    f"{held[self._place][:300]}, and there {held[self._place - 1][:300]}. Use the "
+                    "job's settings, or stop its sites and start all with --overwrite."
+                )
             if odd:
                 error = InputError(
                     f"The ranks disagree on {key}: {'; '.join(odd[:4])}, but "

@@ -87,6 +87,7 @@ def gather(
     waiting: Callable[[str], None],
     names: Sequence[Any] = (),
     clock: Any = time,
+    least: int = 1,
 ) -> View:
     """Agree on a view, and form its group. The job's first one needs every rank.
 
@@ -99,7 +100,12 @@ def gather(
         waiting: Called again and again with the reason, while there is no majority.
         names: Of the ranks, for that reason.
         clock: It has `monotonic` and `sleep`.
+        least: The fewest ranks that may go on, even if fewer are a majority.
     """
+
+    def is_enough(present: list[int]) -> bool:
+        return len(present) >= least and is_majority(present, own.ranks)
+
     start = attempt = clock.monotonic()
     _begin(own, board)
     while True:
@@ -113,7 +119,7 @@ def gather(
             own.proposal = adopted.proposal  # it has seen all of us propose this
         elif (incomplete or busy) and clock.monotonic() < attempt + patience:
             own.proposal = []
-        elif len(ready) == own.ranks or (own.job and is_majority(list(ready), own.ranks)):
+        elif len(ready) == own.ranks or (own.job and is_enough(list(ready))):
             own.proposal = [_entry(ready[rank]) for rank in sorted(ready)]
         else:
             own.proposal, reason = [], _reason(own, list(ready), names or range(own.ranks))
@@ -156,6 +162,10 @@ def _reason(own: Status, present: list[int], names: Sequence[Any]) -> str:
     absent = listing(names[rank] for rank in range(own.ranks) if rank not in present)
     if own.job is None:
         return f"A job starts with all of its {own.ranks} ranks. Waiting for: {absent}."
+    if is_majority(present, own.ranks):
+        return (
+            f"{len(present)} of {own.ranks} ranks are too few for this job. Waiting for: {absent}."
+        )
     return (
         f"This side has {len(present)} of {own.ranks} ranks, which is no majority, and the others "
         f"may be training on. It waits for them to return or be started again: {absent}."

@@ -21,6 +21,7 @@ from typing import Any
 import torch.distributed as dist
 
 from ..._addresses import split_address
+from ..._checks import listing
 from ..._torch import gloo_options
 from ...errors import CommunicationError, InputError
 from ..transport import LEAST_START_TIMEOUT, Transport, place_from_environment
@@ -34,6 +35,7 @@ _FORMING_SECONDS = 5.0
 _LOOK_SECONDS = 0.1  # between two looks for ranks that want to join
 _WAITS = 12  # timeouts, for which a side without a majority waits
 _QUIET_SECONDS = 2.0  # for which a rank waits without saying so
+_OVER = "The job has finished without this rank. Any other has its model.pt."
 _MAY_BE_OVER = " If the job has finished meanwhile, they will not come."
 _WHY_IT_WAITS = {
     False: "The job is running with other sites than this file lists. Waiting until a majority of "
@@ -59,7 +61,8 @@ class ElasticGroup:
     """`transport.transcript` is recorded, or replayed, until `enter`."""
 
     def __init__(self, agents: int, timeout: float, memory: KnownJob) -> None:
-        self._names = [name for name, _ in memory.sites]
+        self._names, self._least = [name for name, _ in memory.sites], memory.least
+        self._by_address = {address: name for name, address in memory.sites}
         if memory.sites:
             rank, ranks = self._names.index(memory.site), len(memory.sites)
             addresses = [address for _, address in memory.sites]
@@ -124,9 +127,14 @@ class ElasticGroup:
         self.leave()
         self._own.step, self._own.is_finished, self._told = step, False, ""
         limit = max(_WAITS * self.transport.timeout, 2 * LEAST_START_TIMEOUT)
-        self.view = self._gather(limit, self.waiting)
+        self.view = self._gather(limit, self.waiting if self.view else self._wait_to_enter)
         self._board.seeks_usual = bool(self._board.usual) and self.view.members[0].rank != 0
         return self.view
+
+    def _wait_to_enter(self, reason: str) -> None:
+        if any(status.is_finished and status.job == self.job for status in self._board.survey()[0]):
+            raise InputError(_OVER)
+        self.waiting(reason)
 
     def leave(self) -> None:
         if self._heartbeats:
@@ -159,6 +167,13 @@ class ElasticGroup:
             self._heartbeats.stop()
         self._own.is_finished = True
         self._board.publish(self._own)
+        members = {member.address for member in self.view.members} if self.view else set()
+        deadline = time.monotonic() + self.transport.timeout
+        while len(members) < self._own.ranks and time.monotonic() < deadline:
+            statuses, incomplete = self._board.survey()  # one that is on its way must read this
+            if not incomplete and all(status.address in members for status in statuses):
+                break
+            time.sleep(_LOOK_SECONDS)
 
     def holds_model(self) -> None:
         """This rank has taken part in the repair."""
@@ -176,7 +191,15 @@ class ElasticGroup:
         self._answered |= self._board.entries("join_requests")
         patience = self.transport.timeout if self._own.job else 0
         view = agreement.gather(
-            self._own, self._board, self._form, patience, limit, waiting, self._names
+            self._own,
+            self._board,
+            self._form,
+            patience,
+            limit,
+            waiting,
+            self._names,
+            time,
+            self._least,
         )
         others = [member.address for member in view.members if member.rank != self._own.rank]
         self._heartbeats = Heartbeats(others, self.transport.closer())
@@ -190,7 +213,13 @@ class ElasticGroup:
         self._refuse_strangers(memory, statuses)
         ours = [s for s in running if is_alike(s, self._own) and memory.job in (None, s.job)]
         if any(status.is_finished for status in ours):
-            raise InputError("The job has finished without this rank. Any other has its model.pt.")
+            raise InputError(_OVER)
+        is_left_over = not agreement.is_majority([s.rank for s in ours], self._own.ranks)
+        if ours and memory.begins_anew and is_left_over:
+            self._warn(
+                f"{self._named(ours)}: still in an older job. Start it with --overwrite too."
+            )
+            return
         for status in (s for s in ours if s.set_up != memory.outgrown and not incomplete):
             if self._board.is_complete(status):
                 with contextlib.suppress(OSError, RuntimeError):
@@ -204,10 +233,16 @@ class ElasticGroup:
             self._ask_for_a_set_up(running, memory.outgrown or self._own.roster)
         if not ours and not incomplete:
             memory.is_waiting()
+        if differing := [s for s in statuses if s.roster != self._own.roster and not s.job]:
+            reason = f"The sites file differs at {self._named(differing)}, if only in its order."
         if time.monotonic() > self._began + _QUIET_SECONDS:
             self._warn(
                 _WHY_IT_WAITS[bool(ours)] if running else reason + _MAY_BE_OVER * bool(self.job)
             )
+
+    def _named(self, statuses: list[Status]) -> str:
+        """By their addresses, since another's file may number the sites in another way."""
+        return listing(self._by_address.get(s.address, f"rank {s.rank}") for s in statuses)
 
     def _refuse_strangers(self, memory: KnownJob, statuses: list[Status]) -> None:
         own = self._own

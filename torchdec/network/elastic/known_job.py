@@ -21,6 +21,8 @@ class KnownJob:
         job: The job's token, from an earlier life.
         addresses: Where its ranks were then.
         outgrown: A set-up of the job that no longer fits this rank's data.
+        least: The fewest ranks that may go on without the others.
+        begins_anew: If so, the rank joins a job only if a majority is still running it.
         is_waiting: Called again and again while the rank waits for a job to start.
     """
 
@@ -29,6 +31,8 @@ class KnownJob:
     sites: Roster = field(default_factory=list)
     site: str = ""
     outgrown: str | None = None
+    least: int = 1
+    begins_anew: bool = False
     is_waiting: Callable[[], None] = lambda: None
 
 

@@ -3,6 +3,7 @@
 import atexit
 import contextlib
 import dataclasses
+import ipaddress
 import json
 import socket
 import threading
@@ -58,7 +59,7 @@ class StatusBoard:
             try:
                 host, port = split_address(address)
                 host, port = (_address_toward(host, port), 0) if key[1] > 0 else (host, port)
-                cls._open[key] = cls(host, port, interface)
+                cls._open[key] = cls(host, port, interface or _own_interface(host))
             except (OSError, RuntimeError) as error:
                 raise InputError(
                     f"This rank cannot listen for the job at {address}: {error}. {remedy}"
@@ -192,3 +193,12 @@ def _address_toward(host: str, port: int) -> str:
     with contextlib.closing(socket.socket(family, socket.SOCK_DGRAM)) as probe:
         probe.connect((host, port))
         return probe.getsockname()[0]
+
+
+def _own_interface(host: str) -> str:
+    """`host` if it is the number of one of this machine's interfaces, and else all of them."""
+    with contextlib.suppress(ValueError, OSError):
+        family = socket.AF_INET6 if ipaddress.ip_address(host).version == 6 else socket.AF_INET
+        socket.create_server((host, 0), family=family).close()
+        return host
+    return ""

@@ -115,6 +115,8 @@ class Transport:
     def name(self, rank: int) -> str:
         block = self.placement.block(rank)
         names = [self.nodes[agent] for agent in block]
+        if self.hosts and isinstance(names[0], str):
+            return f"site {names[0]}"
         named = "" if names == list(block) else f": {listing(names, 3)}"
         return f"rank {self.members[rank]} ({name_agents(block)}{named})"
 

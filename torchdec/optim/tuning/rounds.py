@@ -97,6 +97,8 @@ def mixing_polynomial(
         raise InputError(f"{compression!r} is too coarse for rounds={rounds}. Use 3 bits or more.")
     if check_rounds(rounds) != "auto":
         return _of_degree(graph, rounds, plain)
+    if graph.symmetric and graph.has_full_spectrum and np.allclose(graph.decays, 1):
+        return _of_degree(graph, 1, plain)  # one round gives the mean itself
     most = _MOST_AUTO_ROUNDS if graph.has_full_spectrum else _MOST_BLIND_ROUNDS
     for count in range(1, most):
         if (polynomial := _of_degree(graph, count, plain)).residue <= AUTO_RESIDUE:

@@ -54,12 +54,18 @@ class ChangingMembers(Feature):
         return {"agents_present": len(self._job.network.alive)}
 
     def summary(self) -> dict[str, Any]:
-        return {"missing": self._absent()}
+        nodes = union_of(self._job.network.topology).nodes
+        names = [str(nodes[agent]) for agent in self._absent()]
+        lacking = f"the model is not of all sites: the run ended without {listing(names)}."
+        more = {"missing_sites": names, "not_converged": lacking} if names else {}
+        return {"missing": self._absent()} | more
 
     def _absent(self) -> list[int]:
         return np.flatnonzero(~self._membership.alive).tolist()
 
     def _simulate(self, alive: np.ndarray) -> None:
+        if alive.sum() < (self._job.config.min_sites or 0):
+            return  # the others would wait, and no step be taken, until enough are back
         if (alive != self._membership.alive).any():
             if not (staying := alive & self._membership.current).any():
                 raise InputError(

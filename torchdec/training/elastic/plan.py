@@ -25,6 +25,8 @@ class ElasticPlan(Plan):
             return attempt(set_up)
         self._memory = memory = SiteMemory(config, None if set_up.overwrite else folder)
 
+        memory.known.begins_anew = set_up.overwrite and bool(config.sites)
+
         def once() -> Any:
             # Any other run's folder may name values that are too rare to be sent.
             memory.folder = folder if memory.known.job else None
@@ -40,7 +42,10 @@ class ElasticPlan(Plan):
             if set_up.compares:
                 raise InputError("A comparison is not elastic. Simulate failures with outages.")
             self._memory = memory = self._memory or SiteMemory(config, None)
-            set_up.network_options = {"elastic": memory.known}
+            set_up.network_options, memory.known.least = (
+                {"elastic": memory.known},
+                config.min_sites or 1,
+            )
             set_up.agent_names = [name for name, _ in memory.known.sites]
             set_up.config = config.with_agents(len(set_up.agent_names))
             set_up.parts.earlier_folder = memory.folder if config.data_may_change else None
@@ -68,7 +73,8 @@ def _until_it_runs(attempt: Callable[[], Any], memory: SiteMemory, note: Any) ->
         except CommunicationError as error:
             note(f"{str(error).partition('. A rank')[0]}. Waiting for all ranks to start again.")
         except TorchdecError as error:  # a newcomer's mistake must not end a job that has run
-            if not (memory.known.job and getattr(error, "blamed_on", None) == "another rank"):
+            waits = memory.known.job or memory.known.sites
+            if not (waits and getattr(error, "blamed_on", None) == "another rank"):
                 raise
             note(f"{error} Waiting for it to start again.")
         leave_all_groups()

@@ -44,7 +44,7 @@ class SiteMemory:
                 self.known.sites, self._file_then = saved["sites"], saved["sites_file"]
 
     def record(self, group: ElasticGroup) -> dict[str, Any]:
-        known = self.known
+        known, self.known.begins_anew = self.known, False
         known.job, known.addresses = (
             group.job,
             [m.address for m in group.view.members] if group.view else [],

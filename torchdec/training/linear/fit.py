@@ -36,16 +36,16 @@ class LinearFit:
         for x, _, share in self._weighted_shards():
             whole, largest = _squared_norms(x, column_steps)
             own.append(float(self._in_a_batch(whole / len(x), largest)) * share)
-        return self.target.curvature * np.concatenate(
-            self.network.ranks.values(Summary.CURVATURE, own)
-        )
+        everyone = np.zeros(len(self.sizes))
+        everyone[self.sizes > 0] = np.concatenate(self.network.ranks.values(Summary.CURVATURE, own))
+        return self.target.curvature * everyone
 
     def column_curvatures(self) -> Tensor:
         """The largest curvature along each input, and then along the bias."""
         each = (
             self._in_a_batch(*_column_squares(x)) * share for x, _, share in self._weighted_shards()
         )
-        own = functools.reduce(torch.maximum, each).tolist()
+        own = functools.reduce(torch.maximum, each, 0 * self.decay).tolist()
         everyone = torch.tensor(
             self.network.ranks.values(Summary.CURVATURE, own), dtype=torch.float64
         )
@@ -67,9 +67,9 @@ class LinearFit:
             squares += _column_squares(x)[0] * len(x)
             for own in both:
                 self.target.losses(x @ own.T, y).sum().backward()
-        assert both.grad is not None
+        slopes = torch.zeros_like(both) if both.grad is None else both.grad
         rows = sum(ranks.values(Summary.SIZES, int(self.sizes[self.network.local].sum())))
-        slope, first = ranks.sum_(Summary.GRADIENT, both.grad) / rows
+        slope, first = ranks.sum_(Summary.GRADIENT, slopes) / rows
         squares = ranks.sum_(Summary.CURVATURE, squares) / rows + self.decay
         slope += self.decay * weights
         step, count = (

@@ -18,7 +18,7 @@ def study_linear(task: Any, config: Config, rules: int, solutions: Any) -> Optim
     data, keys, network = task.data, config.optimizer.shared, task.network
 
     def shards() -> Iterator[tuple[Tensor, Tensor]]:
-        for rows in data.shards(network.local):
+        for rows in filter(len, data.shards(network.local)):
             x, y = task.examples(data.train, rows[None])
             yield x[0].cpu(), y[0].cpu()  # the fit works in float64
 
@@ -42,5 +42,5 @@ def study_linear(task: Any, config: Config, rules: int, solutions: Any) -> Optim
     would_send = data.has_own_files and len(network.local) < network.size
     size = sum(parameter[0].numel() for parameter in task.parameters)
     optimality = Optimality(config, fit, size, not would_send, solutions)
-    optimality.solves &= data.is_fixed
+    optimality.solves &= data.is_fixed and task.target.is_bounded and bool(data.sizes.all())
     return optimality

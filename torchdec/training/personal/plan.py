@@ -25,6 +25,12 @@ class PersonalPlan(Plan):
         if patterns := set_up.config.model and set_up.config.model.shared.personal:
             set_up.parts.mark_model = lambda model: mark_layers(model, patterns)
             set_up.parts.scorer = PersonalScorer
+        if set_up.config.model and set_up.config.model.shared.site_intercepts:
+            if set_up.config.loss and set_up.config.loss.name == "cox":
+                raise InputError(
+                    "Under cox, each site has its own baseline. Unset site_intercepts."
+                )
+            set_up.parts.mark_model, set_up.parts.scorer = _mark_bias, PersonalScorer
 
     def features(self, job: Job) -> list[Feature]:
         return [] if job.task.has_one_model else [SiteModels(job)]
@@ -55,6 +61,14 @@ class SiteModels(Feature):
             return None
         personal = unsent_names(self._task.module.module)
         return {name: own for name, own in mean.state_dict().items() if name not in personal}
+
+
+def _mark_bias(model: nn.Module) -> None:
+    if type(model) is not nn.Linear or model.bias is None:
+        raise InputError(
+            "model.site_intercepts needs model: linear with a bias. See model.personal."
+        )
+    mark_unsent(model.bias)
 
 
 def mark_layers(model: nn.Module, patterns: Sequence[str | int]) -> None:

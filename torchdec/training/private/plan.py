@@ -74,6 +74,10 @@ def _refuse_uncovered(config: Config) -> None:
             config.optimizer.shared.local_steps == "auto" and not config.clock,
             "local_steps=auto sends times, which tell of the batches. Give a number",
         ),
+        (
+            config.data_keys.get("test_sites"),
+            "A site that only tests would share its scores. Unset data.test_sites",
+        ),
         (config.train.objective_gap, "train.objective_gap sends exact gradients. Unset it"),
         (
             config.loss and config.loss.shared.class_weights == "balanced",

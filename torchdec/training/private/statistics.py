@@ -16,7 +16,7 @@ from ..feature import SetUp
 from .categories import NoisyAgreement
 from .scaling import NoisyScaling
 
-_KEPT = (Summary.SCORES, Summary.SCORE_HISTOGRAMS)
+_KEPT = (Summary.SCORES, Summary.SITE_SCORES, Summary.SCORE_HISTOGRAMS)
 # All that the run may send, besides its steps.
 ALLOWED = frozenset(
     Summary[name]
@@ -29,7 +29,7 @@ ALLOWED = frozenset(
 
 
 class PaidStatistics(Statistics):
-    is_exact = False
+    is_exact = shows_sites = False
 
     def __init__(self, set_up: SetUp, ledger: Path | None, network: Network) -> None:
         super().__init__(network)

@@ -23,7 +23,7 @@ class BatchGradients:
     def compute(self, module: nn.Module, step: int) -> Tensor:
         """Set each `.grad` of `module`, and return values per agent that blow up if it diverges."""
         task, (rows, weights) = self._task, self._task.batches.at(step)
-        x, y = examples = self._all_rows or task.examples(task.data.train, rows, step)
+        x, y = examples = self._all_rows or task.examples(task.some_rows, rows, step)
         self._all_rows = examples if self.is_exact else None
         module.zero_grad()
         losses = task.target.losses(outputs_of(module, x), y.flatten(0, 1))

@@ -23,6 +23,7 @@ from ...errors import InputError
 from ...network import Cause, Network
 from ...network.placement import is_sent
 from ...runs.logs import Metrics
+from ...targets import Quantity, ScaledQuantity
 from ..linear.optimality import Optimality
 from ..linear.set_up import study_linear
 from .classes import with_class_weights
@@ -106,6 +107,7 @@ class ModelTask(Task):
             earlier_record(config, network, earlier_folder),
             config.site,
             self.source.preprocessing,
+            target,
         )
         self.data = data = load_data(config, network, request)
         if data.is_sparse and config.model.is_code and config.train.batch_size == "full":
@@ -113,12 +115,15 @@ class ModelTask(Task):
                 "Your own model gets sparse data in dense batches, and all rows at once may not "
                 "fit. Set train.batch_size to a number."
             )
+        is_scaled = self.source.preprocessing and Behaviour.SCALED_QUANTITIES.holds(rules)
+        if is_scaled and type(target) is Quantity and statistics.is_exact:
+            target = ScaledQuantity(target.losses)
         target, weights = target.for_data(data, statistics.sum), config.loss.shared.class_weights
         self.target = with_class_weights(target, weights, data, statistics)
 
     def _build_model(self, config: Config, like: Tensor, mark: Callable[..., None]) -> nn.Module:
         assert config.model is not None
-        data, outputs = self.data, self.target.count_outputs(self.data.train.targets()[0])
+        data, outputs = self.data, self.target.count_outputs(self.some_rows.targets()[0])
         per_place = outputs // data.input_shape[0] if data.sequences else outputs
         self._seed(-1)
         model = self.source.build(data.record, data.input_shape, per_place, like)
@@ -126,16 +131,24 @@ class ModelTask(Task):
             for parameter in model.parameters():  # what the loss ignores would fade slowly
                 nn.init.zeros_(parameter)
         rows = torch.zeros(1, 1 if config.train.batch_size == 1 else 2, dtype=torch.long)
-        x = self.examples(data.train, rows)[0][0]
+        self.target.start(model)
+        x = self.examples(self.some_rows, rows)[0][0]
         if not (self.statistics.is_exact or self.source.preprocessing):
             x = torch.zeros_like(x)  # a layer might keep its first batch
         check_fit(model, x, outputs, config.model.name)
-        self._first_model = copy_module(model) if config.model.shared.start_from else model
+        self.first_model = copy_module(model) if config.model.shared.start_from else model
         mark(model)
         load_start(config, model, self.source)
         shapes = {"shape": list(data.input_shape), "outputs": per_place}
-        self.for_prediction = data.for_prediction | shapes | self.source.checksums
+        self.for_prediction = (
+            data.for_prediction | shapes | self.source.checksums | self.target.record()
+        )
         return model
+
+    @property
+    def some_rows(self) -> Examples:
+        """The training rows, or at a site that only tests its test rows, which get no weight."""
+        return self.data.train if len(self.data.train) else self.data.test
 
     def _plan_batches(self, model: nn.Module, config: Config, like: Tensor) -> None:
         """Left open, a batch is all rows where that is cheap: then the run can end exactly."""
@@ -143,8 +156,15 @@ class ModelTask(Task):
         agents = 1 if config.sites else self.network.size  # a new site adds a machine too
         work = agents * int(sizes.max()) * sum(p.numel() for p in model.parameters())
         is_cheap = type(model) is nn.Linear and self.data.is_fixed and work <= _MOST_FULL_WORK
-        size = config.train.batch_size or ("full" if is_cheap else _USUAL_BATCH)
+        size = config.train.batch_size or (
+            "full" if is_cheap or self.target.couples_rows else _USUAL_BATCH
+        )
         self.batches = WeightedBatches(sizes, self.network, size, config.seed, like)
+        if self.target.couples_rows and self.batches.size:
+            self.data.notes.append(
+                "Each batch is compared only within itself, which is not the loss of all rows. "
+                "For the exact fit, set train.batch_size=full."
+            )
         self.steps_per_epoch = float(sizes.mean() / (self.batches.size or sizes.mean()))
 
     def _sort_parameters(self, config: Config) -> None:
@@ -217,6 +237,9 @@ class ModelTask(Task):
         self._seed(-2)
         return self.scorer.site_scores(copy_module(model))  # a layer may keep what it sees
 
+    def curves(self, model: nn.Module) -> dict[str, Any] | None:
+        return self.scorer.curves(copy_module(model))
+
     def export(self, model: nn.Module, folder: Path) -> None:
         self.source.export(model, folder)
 
@@ -234,5 +257,5 @@ class ModelTask(Task):
             return self._optimality.shortfall(self.consensus(), metrics)
         if self.source.preprocessing:  # it starts with a low loss
             return None
-        left = (metrics["train_loss"] or 0) / (self.scorer.train_loss(self._first_model) or 1)
+        left = (metrics["train_loss"] or 0) / (self.scorer.train_loss(self.first_model) or 1)
         return f"the training loss is still {left:.0%} of its first" if left > _STUCK else None

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -49,9 +50,7 @@ class Scorer:
     @property
     def columns(self) -> tuple[str, ...]:
         """The keys that `evaluate` may give."""
-        nothing, target = torch.zeros(0, dtype=torch.float64), self.target
-        own = [*target.test_figures({}, nothing, lambda kind, own: own)]
-        own += target.figures(dict.fromkeys(target.summed, 0.0))
+        own = self._site_keys
         more = [f"test_{name}" for name in own if name not in ("loss", "accuracy")]
         more += ["validation_loss", "validation_accuracy"] * (self.data.validation is not None)
         return ("train_loss", "test_loss", "test_accuracy", "worst_agent_accuracy", *more)
@@ -90,19 +89,54 @@ class Scorer:
             return None
         return self._by_site(self._score_test_rows(model))
 
-    def _by_site(self, test: PerRow) -> list[dict[str, Any]]:
-        assert self.data.test_owners is not None
-        keys = self.target.summed
-        own = torch.cat([torch.ones_like(test["loss"]), *(test[key] for key in keys)]).T
-        owners = torch.from_numpy(self.data.test_owners[: len(own)])
-        sums = own.new_zeros(self.network.size, own.shape[1]).index_add_(0, owners, own)
-        sums, sites = self.statistics.sum(Summary.SCORES, sums), []
-        for name, (rows, *totals) in zip(self.names, sums.tolist(), strict=True):
-            figures = self._tested.figures(dict(zip(keys, totals, strict=True)))
-            site = {f"test_{key}": value for key, value in figures.items()}
-            if rows or self.statistics.is_exact:
-                sites.append({"name": name, "test_rows": int(rows)} | site)
-        return sites
+    @torch.no_grad()
+    def scores_of_own_models(self, models: list[nn.Module]) -> list[dict[str, Any]]:
+        """`site_scores` where each local agent has its own model."""
+        owners, local = np.asarray(self.data.test_owners), self.network.local
+        rows = [torch.from_numpy(np.flatnonzero(owners == agent)) for agent in local]
+        pairs = zip(models, rows, strict=True)
+        scored = [
+            Scorer._score(self, model, self.data.test, self._tested, own) for model, own in pairs
+        ]
+        return self._by_site(joined(scored), torch.cat(rows))
+
+    @torch.no_grad()
+    def curves(self, model: nn.Module) -> dict[str, Any] | None:
+        if len(self.data.classes or ()) != 2 or not self.data.test_rows:
+            return None
+        rows = {key: own[0] for key, own in self._score_test_rows(model).items()}
+        y = self.data.test.targets()[: len(rows["loss"])]
+        return self._tested.curves(rows, y, self.statistics.sum)
+
+    def _by_site(self, test: PerRow, rows: Tensor | None = None) -> list[dict[str, Any]]:
+        """`test` is of these test rows, or else of all or none."""
+        rows = torch.arange(test["loss"].shape[1]) if rows is None else rows
+        owners, y = (
+            torch.from_numpy(np.asarray(self.data.test_owners))[rows],
+            self.data.test.targets()[rows],
+        )
+        own = []
+        for agent in owners.unique().tolist():
+            found = {key: values[0, owners == agent] for key, values in test.items()}
+            figures = self._tested.figures({k: float(found[k].sum()) for k in self.target.summed})
+            figures |= self._tested.test_figures(found, y[owners == agent], lambda kind, own: own)
+            own.append([agent, len(found["loss"]), *figures.values()])
+        keys = ["test_rows", *(f"test_{key}" for key in self._site_keys)]
+        told = {
+            k: rest for some in self.statistics.each(Summary.SITE_SCORES, own) for k, *rest in some
+        }
+        nothing = [0] + [None] * len(self._site_keys)
+        return [
+            {"name": name} | dict(zip(keys, told.get(agent, nothing), strict=True))
+            for agent, name in enumerate(self.names)
+            if agent in told or self.statistics.shows_sites
+        ]
+
+    @property
+    def _site_keys(self) -> list[str]:
+        nothing, target = torch.zeros(0, dtype=torch.float64), self._tested
+        own = target.figures(dict.fromkeys(target.summed, 0.0))
+        return [*own, *target.test_figures({}, nothing, lambda kind, own: own)]
 
     def _figures(self, part: str, own: PerRow) -> Metrics:
         sums = torch.stack([own[key].sum() for key in self.target.summed])
@@ -151,6 +185,7 @@ class Scorer:
     def _per_row(self, model: Model, agents: int, source: Examples, target: Target) -> PerRow:
         shape, parts = self.data.input_shape, [self._no_rows(agents)]
         size = _ROWS_AT_ONCE // agents // (shape[0] if self.data.sequences else 1)
+        outputs: list[tuple[Tensor, Tensor]] = []  # that have not been scored yet
         if self.is_costly:
             size = _COSTLY_INPUTS // (64 if len(shape) > 1 else shape[0])
         for rows in torch.arange(len(source)).split(max(size, 1)) if len(source) else ():
@@ -158,8 +193,12 @@ class Scorer:
                 x, y = self.examples(source, rows.expand(agents, -1))
             else:
                 x, y = (t.expand(agents, *t.shape[1:]) for t in self.examples(source, rows[None]))
-            found = target.statistics(outputs_of(model, x), y.flatten(0, 1))
+            outputs.append((outputs_of(model, x), y.flatten(0, 1)))
+            if target.couples_rows and rows[-1] + 1 < len(source):
+                continue
+            found = target.statistics(*map(torch.cat, zip(*outputs, strict=True)))
             parts.append({key: own.cpu().double().view(agents, -1) for key, own in found.items()})
+            outputs.clear()
         return joined(parts)
 
     def _no_rows(self, agents: int) -> PerRow:

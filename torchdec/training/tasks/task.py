@@ -74,6 +74,10 @@ class Task:
         """How `model` does on each agent's own test rows, if they have any."""
         return None
 
+    def curves(self, model: nn.Module) -> dict[str, Any] | None:
+        """Those of `model` on the test rows, for a report."""
+        return None
+
     def export(self, model: nn.Module, folder: Path) -> None:
         """Write the model in any other library's format."""
 

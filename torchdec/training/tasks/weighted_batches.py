@@ -26,14 +26,17 @@ class WeightedBatches:
         own = torch.from_numpy(sizes[local])
         self.starts = own.cumsum(0) - own
         self.size = size if isinstance(size, int) else None
+        # An agent with no rows takes some other row, with weight 0.
+        firsts, lengths = self.starts * (own > 0), own.clamp(min=1)
         if self.size:
-            shards = [range(rows) for rows in sizes]
-            shards[local.start : local.stop] = map(range, self.starts, self.starts + own)
+            shards = [range(max(rows, 1)) for rows in sizes]
+            shards[local.start : local.stop] = map(range, firsts, firsts + lengths)
             self._drawn = Batches(shards, network, self.size, seed=seed)
-            weights = self._drawn.weights[:, None].expand(-1, self.size) / self.size
+            shares = self._drawn.weights if sizes.all() else own / sizes.mean()
+            weights = shares[:, None].expand(-1, self.size) / self.size
         else:  # a short shard repeats its rows, with weight 0
             places = torch.arange(int(sizes.max()))
-            self._all_rows = self.starts[:, None] + places % own[:, None]
+            self._all_rows = firsts[:, None] + places % lengths[:, None]
             weights = (places < own[:, None]).double() / sizes.mean()
         weights = weights.to(torch.promote_types(like.dtype, torch.float32)).to(like.device)
         self._weights = self._first_weights = weights

@@ -66,6 +66,10 @@ class TimeAccount(Feature):
 
     def summary(self) -> dict[str, Any]:
         times = [dict(zip(("rank", *self.columns), own, strict=True)) for own in self._times]
+        if self._job.config.sites:
+            times = [
+                {"site": self._ranks.name(own["rank"]).removeprefix("site ")} | own for own in times
+            ]
         links = {} if self._job.config.clock else {"slow_links": self._slow_links}
         return links | {"slow_site": self._verdict(), "times": times}
 

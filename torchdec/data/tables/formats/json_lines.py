@@ -30,6 +30,12 @@ def parse(text: str, path: Path, options: Tables) -> Table:
             f"The first two lines of {path} must each give all keys, in one order, so that no "
             "single row decides the order of the columns. Write null for a missing value."
         )
+    has_chats = isinstance(next(iter(rows.values()), {}).get("messages"), list)
+    if has_chats and options.text in ("messages", None) and "messages" not in options.drop:
+        raise InputError(
+            f"{path} holds chats as lists of messages. Turn each into one text with the "
+            "tokenizer's apply_chat_template(messages, tokenize=False), and name that in data.text."
+        )
     check_dense(len(rows), len(names), options, path)
     columns = [
         typed_column(name.strip(), np.fromiter((row.get(name) for row in rows.values()), object))

@@ -173,7 +173,8 @@ def allow_named_columns(table: Table, options: Tables) -> None:
 
 
 def _named(options: Tables) -> list[Column | None]:
-    return [options.target, options.agent_column, *options.categorical, *options.drop]
+    named = options.target, options.agent_column, options.group
+    return [*named, *options.categorical, *options.drop]
 
 
 def _without_index(table: Table, data: set[str], options: Tables) -> Table:

@@ -1,17 +1,18 @@
-"""`torchdec predict` and `torchdec configs`."""
+"""`torchdec predict`, `torchdec report` and `torchdec configs`."""
 
-import csv
 import sys
 from pathlib import Path
 from typing import Any
 
 from rich.table import Table
 
+from .._checks import printable
 from ..config import ready
 from ..display import console
 from ..errors import InputError
 from ..experiments import predict as predicting
 from ..experiments.tables import cell_text
+from ..runs.logs import csv_text
 
 
 def predict(words: list[str]) -> None:
@@ -26,11 +27,22 @@ def predict(words: list[str]) -> None:
         for label, own in zip(result.classes or (), result.probabilities.T, strict=True):
             columns[f"p({label})"] = [f"{value:.6g}" for value in own]
     columns |= {"file": result.files} if result.files else {}
-    csv.writer(sys.stdout, lineterminator="\n").writerows(
-        [columns, *zip(*columns.values(), strict=True)]
-    )
+    rows = [[_as_text(cell) for cell in row] for row in zip(*columns.values(), strict=True)]
+    sys.stdout.write(csv_text([map(printable, columns), *rows], spares_numbers=True))
     if result.score:
         print(", ".join(f"{k} {cell_text(k, v)}" for k, v in result.score.items()), file=sys.stderr)
+
+
+def _as_text(cell: Any) -> Any:
+    return printable(cell) if isinstance(cell, str) else cell
+
+
+def report(words: list[str]) -> None:
+    from ..report import write_report
+
+    if len(words) != 1:
+        raise InputError("Give a run's folder, as in: torchdec report runs/mine")
+    print(f"Wrote {printable(write_report(Path(words[0])))}")
 
 
 def configs(words: list[str]) -> None:

@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._checks import listing
-from ...errors import InputError, SiteWarning
-from .schema import class_codes, label_order
-from .table import Table, name_key
+from ...._checks import listing
+from ....errors import InputError, SiteWarning
+from ..schema import class_codes, label_order
+from ..table import Table, name_key
 
 _ID = re.compile(r"(row ?)?(id|index)|row( number)?|(.* )id")
 _LEAST_ROWS = 30  # with fewer, chance explains too much
@@ -30,6 +30,8 @@ def warn_of_columns(table: Table, classes: list[str] | None, categories: set[int
         fault = None
         if not coded and _is_id(name, x, column == 0):
             fault = "looks like an id, but counts as a feature"
+        elif not coded and _is_long_number(x):
+            fault = "looks like a telephone or record number, but counts as a feature"
         elif telling and all(
             _gives_away(x[rows], y[rows], coded, classes is not None)
             for rows in (spread, slice(None))
@@ -49,6 +51,31 @@ def _is_id(name: str, x: np.ndarray, is_first: bool) -> bool:
         return bool(named) and name_key(name) == "id"
     counts_rows = np.ptp(x) == len(x) - 1 or (np.diff(x) > 0).all()
     return bool(named or (len(x) >= _LEAST_ROWS and counts_rows))
+
+
+def _is_long_number(x: np.ndarray) -> bool:
+    """Nearly all cells differ, and have one number of digits, from 9 to 16."""
+    x = x[~np.isnan(x)]
+    if len(x) < _LEAST_ROWS or (x % 1 != 0).any() or not 1e8 <= x.min() <= x.max() < 1e16:
+        return False
+    return not np.ptp(np.floor(np.log10(x))) and len(np.unique(x)) > 0.9 * len(x)
+
+
+def warn_of_repeats(table: Table, dropped: set[int]) -> None:
+    """Of a column that is left out, and whose many values each have a few rows."""
+    for column in sorted(dropped) if len(table) >= _LEAST_ROWS else ():
+        labels = table.labels(column)
+        values, counts = np.unique(labels[labels != ""].astype(str), return_counts=True)
+        if len(values) < 15:
+            continue
+        is_id = _ID.fullmatch(name_key(table.names[column])) or counts.std() < counts.mean() / 2
+        if is_id and len(table) / 20 <= len(values) <= counts.sum() / 1.5:
+            warnings.warn(
+                f"The dropped column {table.names[column]!r} repeats as a patient's number would. "
+                "If it is one, name it in data.group, or the test score will be too good.",
+                SiteWarning,
+                2,
+            )
 
 
 def _gives_away(x: np.ndarray, y: np.ndarray, coded: bool, classify: bool) -> bool:

@@ -1,0 +1,54 @@
+"""From a run's tables to its description and its warnings."""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from ....network import Network, Summary
+from ....topology.varying import union_of
+from ...statistics import Statistics
+from ..schema import Schema
+from ..table import Table
+from .columns import MOST_COLUMNS, columns_of
+from .description import describe
+from .verdicts import data_warnings
+
+_MOST_LINES = 100_000  # columns times sites
+
+
+def run_checks(
+    tables: list[Table],
+    owners: list[str] | None,
+    has_own_files: bool,
+    schema: Schema,
+    min_count: int,
+    statistics: Statistics,
+) -> tuple[list[dict[str, Any]], list[dict[str, Any]]]:
+    """One table that is dealt out at random or by label is one export, and so counts as one site.
+
+    `tables` are the training tables, and `owners` the names in their `agent_column`, if any.
+    """
+    network: Network = statistics.network
+    names = list(map(str, union_of(network.topology).nodes)) if has_own_files else owners or ["0"]
+    if len(schema.names) > min(MOST_COLUMNS, _MOST_LINES / len(names)):
+        return [], []
+    sites = []
+    for agent in network.local if has_own_files else range(len(names)):
+        kept = tables[agent - network.local.start if has_own_files else 0]
+        whole = kept.whole or kept
+        if owners:
+            whole, kept = (t.rows(t.side["agent_column"] == names[agent]) for t in (whole, kept))
+        sites.append(columns_of(agent, whole, int((~kept.is_missing()[:, -1]).sum()), schema))
+    is_pooled = has_own_files and statistics.is_exact
+
+    def summed(kind: Summary, own: np.ndarray) -> np.ndarray:
+        return statistics.sum(kind, torch.tensor(own)).numpy() if is_pooled else own
+
+    def each(kind: Summary, own: Any) -> list[Any]:
+        return statistics.each(kind, own) if is_pooled else [own]
+
+    given = sites, schema, names, min_count
+    if not statistics.is_exact:  # a description in the run's folder would be exact
+        return [], data_warnings(*given, None, each)
+    return describe(*given, summed, each), data_warnings(*given, summed, each)

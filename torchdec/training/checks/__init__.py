@@ -1,0 +1,1 @@
+"""Keeps one site from spoiling the model unseen, by its data or by its gradients."""

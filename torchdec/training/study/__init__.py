@@ -1,0 +1,1 @@
+"""What a consortium publishes: coefficients with their intervals, and each site's model alone."""
