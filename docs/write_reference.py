@@ -19,6 +19,7 @@ from torchdec.experiments.results import Comparison
 from torchdec.python_api import Run
 from torchdec.targets import Predictions
 from torchdec.training import features
+from torchdec.training.describing import Description
 
 NOTICE = "<!-- `make docs` writes this page from the code. Edit the docstrings instead. -->"
 API = {
@@ -99,7 +100,7 @@ def api_page(title: str, modules: list[Any]) -> Iterator[str]:
         for name in (name for name in names if not inspect.ismodule(getattr(module, name))):
             path = f"{module.__name__.replace('torchdec', 'td')}.{name}"
             yield from entry(path, getattr(module, name), "##", name != "TopologySequence")
-        for result in (Run, Comparison, Predictions) if module is td else ():
+        for result in (Run, Description, Comparison, Predictions) if module is td else ():
             yield from entry(result.__name__, result, "##", shows_call=False)
 
 

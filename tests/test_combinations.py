@@ -5,6 +5,7 @@ import math
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
 from processes import ROOT, summary
 from tiny_models import texts, write_model
@@ -31,6 +32,15 @@ FEATURES = {
     "pairwise noise": ["privacy={epsilon: 3, noise: pairwise}"],
     "pretrained": ["model={name: pretrained, id: base, lora: 2}", "data.text=text"],
     "personal": ["model.personal=2"],
+    "coefficients": [
+        "train.coefficients=true",
+        "data.target=size > 20",
+        "data.drop=[text, category]",
+    ],
+    "SVRG": ["train.variance_reduction=svrg"],
+    "liars": ["liars.agents=[1]"],
+    "secure": ["secure=true"],
+    "alone": ["train.alone=true", "data.agent_column=site"],
 }
 
 
@@ -53,14 +63,24 @@ def test_a_pair(cli, first, second):
             "rounds",
         )
         return
-    texts(60).assign(size=lambda own: own.text.str.len()).to_csv("rows.csv", index=False)
+    rows = texts(60).assign(size=lambda own: own.text.str.len(), site=np.arange(60) % 4)
     words = [*FEATURES[first], *FEATURES[second]]
+    rows.drop(columns=["site"] * ("alone" not in (first, second))).to_csv("rows.csv", index=False)
+    if "secure" in (first, second) and said[first][second] == "yes":
+        return  # it needs three processes, and test_secure.py runs these pairs
+    if "coefficients" in (first, second):
+        rows.assign(size=np.arange(60) * 7 % 41, other=np.arange(60) % 7).to_csv(
+            "rows.csv", index=False
+        )
+        words = [word.replace("personal=2", "site_intercepts=true") for word in words]
+        words += ["data.categories={size: [0, 1]}"] * ("privacy" in " ".join(words))
     if "pretrained" in (first, second):
         write_model("bert")
         words = [word.replace("personal=2", "personal=classifier") for word in words]
     status, output = cli(*RUN, *words)
     if status == 0:
-        assert summary()["steps"] == 4 and math.isfinite(summary()["test_loss"])
+        assert summary()["steps"] in (1, 4) and math.isfinite(summary()["test_loss"])
     else:
+        assert "needs 3 sites" not in output and "same rows" not in output
         assert status == 2 and not Path("run/run.json").exists(), output
     assert said[first][second] == said[second][first] == ("no" if status else "yes"), output

@@ -21,9 +21,8 @@ from .runs import snapshot
 from .runs.logs import read_metrics
 from .runs.model_files import site_folder
 from .targets import Predictions
-from .training import loop
-from .training.checks import describing
-from .training.checks.describing import Description
+from .training import describing, loop
+from .training.describing import Description
 
 Source = str | os.PathLike[str]
 

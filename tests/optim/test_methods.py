@@ -122,7 +122,7 @@ def assert_follows(run, recursion):
 def test_the_table_has_every_method():
     exported = (getattr(optim, name) for name in optim.__all__)
     methods = {m for m in exported if optim.DecentralizedOptimizer in getattr(m, "__mro__", ())[1:]}
-    own_files = {optim.Adam, optim.LocalAdam, optim.DiLoCo}
+    own_files = {optim.Adam, optim.LocalAdam, optim.DiLoCo, optim.RobustGossip}
     assert {case.method for case in CASES} | own_files == methods
 
 

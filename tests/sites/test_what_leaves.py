@@ -130,20 +130,25 @@ def test_summaries_that_training_does_not_need_are_sent_only_if_asked_for():
     assert summary(f"{MARK}-1/run")["objective_gap"] > 0
 
 
-def rows_of_the_page():
-    """Each summary's last column, which is that of privacy."""
+def rows_of_the_page(column=-2):
+    """Each summary's column on privacy, or another."""
     page = (ROOT / "docs/what-leaves-a-site.md").read_text()
-    return dict(re.findall(r"^\| \*\*(.+?)\*\* \|.*\| (.+?) \|$", page, re.M))
+    rows = re.findall(r"^\| \*\*(.+?)\*\* \| (.*) \|$", page, re.M)
+    return {title: rest.split(" | ")[column] for title, rest in rows}
 
 
 def test_the_page_has_a_row_for_each_kind_and_no_other():
     from torchdec.network.summaries import Summary
+    from torchdec.secure.masks import MASKED, NOT_SENT
     from torchdec.training.private.statistics import ALLOWED
 
     rows = rows_of_the_page()
     assert sorted(rows) == sorted(kind.title for kind in Summary)
     sent = {title for title, private in rows.items() if not private.startswith("Not sent")}
     assert sent == {kind.title for kind in ALLOWED}
+    for word, kinds in (("Masked", MASKED), ("Not sent", NOT_SENT)):
+        said = {title for title, own in rows_of_the_page(-1).items() if own.startswith(word)}
+        assert said == {kind.title for kind in kinds}
 
 
 PRIVATE = ["privacy.epsilon=5", "data.drop=name", "data.categories={grade: [ill, well]}"]

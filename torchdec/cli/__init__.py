@@ -106,7 +106,7 @@ def _run(arguments: argparse.Namespace, path: Path | None, overrides: list[str])
     from ..config import load_layers
     from ..display import observer
     from ..experiments.compare import compare
-    from ..training.checks.describing import describe
+    from ..training.describing import describe
     from ..training.loop import train
 
     layers = load_layers(path, overrides)

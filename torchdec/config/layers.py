@@ -68,8 +68,12 @@ class Layers:
         if hasattr(next(filter(None, methods[::-1]), None), "usual_local_steps"):
             raw = raw | {"prox": None}  # these take none, so they do not inherit the built-in one
         trains = [own["train"] for own in (file, *later) if isinstance(own.get("train"), dict)]
+        if any(own.get("secure") for own in (file, *later)) and not any(methods):
+            raw = raw | {"optimizer": _on_the_mean(raw["optimizer"])}
         if any(own.get("coefficients") for own in trains):
             raw = raw | {"prox": None, "model": {"name": "linear"}, "loss": {"name": "logistic"}}
+        if any(own.get("variance_reduction") for own in trains):
+            raw = raw | {"train": raw["train"] | {"schedule": {"name": "constant"}}}
         if self.file is not None:  # a file that names no penalty gets none
             raw = _overlay("", raw if "prox" in file else raw | {"prox": None}, file, inherit=False)
         for layer in later:
@@ -134,6 +138,13 @@ def _method_of(optimizer: Any) -> Any:
     return next((method for key, method in kinds if squash(key) == name), None)
 
 
+def _on_the_mean(optimizer: Raw) -> Raw:
+    """The built-in method's counterpart that needs only a sum over the sites."""
+    if optimizer["name"] == "adam":
+        return {"name": "allreduce", "local_optimizer": {"name": "adam"}, "lr": 1e-3}
+    return optimizer | {"name": "allreduce"}
+
+
 def _with_usual_local_steps(raw: Raw) -> Raw:
     usual = getattr(_method_of(raw.get("optimizer")), "usual_local_steps", None)
     return raw | {"optimizer": {"local_steps": usual} | raw["optimizer"]} if usual else raw
@@ -169,12 +180,18 @@ def _without_built_in_step(raw: Raw, layers: list[Raw]) -> Raw:
     built_in = [
         key for key in ("lr", "momentum") if key in optimizer and not is_given("optimizer", key)
     ]
-    batch = {} if is_given("train", "batch_size", "epochs") else {"batch_size": None}
+    batch = (
+        {}
+        if is_given("train", "batch_size", "epochs", "variance_reduction")
+        else {"batch_size": None}
+    )
     return raw | {"optimizer": optimizer | dict.fromkeys(built_in), "train": train | batch}
 
 
 def _normalized(place: str, raw: Any) -> Any:
     """With a bare name as `{name: ...}`, and "none" (TOML has no null) as None."""
+    if place == "prox" and isinstance(raw, list):
+        return {"name": "sum", "terms": raw}
     if place in SECTIONS and not isinstance(raw, dict):
         if SECTIONS[place].optional and (raw is False or str(raw).lower() == "none"):
             return None

@@ -131,6 +131,7 @@ class Train:
             and intervals in the columns' own units. With no penalty, Newton's method finds them,
             and the keys of `optimizer` and the number of steps play no part.
         alone: Each site also fits its own rows alone, to compare that model with the joint one.
+        variance_reduction: With `svrg`, small batches reach the exact optimum at a constant step.
         log_every: The steps between two lines of the log: by default 100, or a tenth of a short
             run.
         eval_every: The steps between two evaluations: by default a tenth of the run, or half of it
@@ -153,6 +154,7 @@ class Train:
     objective_gap: bool | None = None
     coefficients: bool | None = None
     alone: bool | None = None
+    variance_reduction: Literal["svrg"] | None = None
     log_every: Count | None = None
     eval_every: Count | None = None
     checkpoint_every: Count = 500
@@ -199,6 +201,20 @@ class Outages:
     schedule: list[tuple[Step, Step, Step | None]] = field(default_factory=list)
     rate: Annotated[float, Field(ge=0, lt=1)] = 0.0
     length: Count = 100
+
+
+@dataclass(frozen=True, kw_only=True)
+class Liars:
+    """Agents that send false messages, simulated in one process. All figures leave them out.
+
+    Attributes:
+        agents: Their numbers.
+        attack: `noise`, `sign_flip`, `alie`, `dissensus`, or a function of your own, as in
+            `mine.py:attack`.
+    """
+
+    agents: Annotated[list[Step], options.Several]
+    attack: Any = "noise"
 
 
 Figure = Literal[
@@ -272,6 +288,7 @@ class Config:
         sites: The file that lists the sites of a consortium. It makes the job elastic.
         site: The name of this site in that file.
         min_sites: With fewer of an elastic job's agents present, the others wait.
+        secure: Mask each site's part of every sum, so that the others learn only the total.
         out: The run's folder. By default it is `runs/<name of the config>-<hash of the settings>`.
     """
 
@@ -283,6 +300,8 @@ class Config:
     sites: Path | None = None
     site: str | None = None
     min_sites: Count | None = None
+    secure: bool | None = None
+    liars: Liars | None = None
     outages: Outages | None = None
     clock: Clock | None = None
     privacy: Privacy | None = None
@@ -342,7 +361,9 @@ class Config:
     @property
     def data_may_change(self) -> bool:
         """Ranks of an elastic job may come, or come back with other rows, under its old scaling."""
-        return bool(self.elastic and (self.sites or self.data_keys.get("files")))
+        return bool(
+            self.elastic and (self.sites or self.data_keys.get("files")) and not self.secure
+        )
 
     def with_agents(self, count: int) -> "Config":
         """With that many in a generated graph. 0 changes nothing."""
@@ -363,7 +384,9 @@ class Config:
             keys |= {"test_sites": None} if "test_sites" in keys else {}
             data = dataclasses.replace(data, options=keys)
         train = dataclasses.replace(self.train, pace=None, max_gradient_age=None)
-        off: Any = dict.fromkeys(["elastic", "sites", "site", "min_sites", "outages", "clock"])
+        off: Any = dict.fromkeys(
+            ["elastic", "sites", "site", "min_sites", "secure", "liars", "outages", "clock"]
+        )
         return dataclasses.replace(self, topology=topology, data=data, train=train, **off)
 
     def with_weights(self, rule: str | None) -> "Config":

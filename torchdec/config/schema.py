@@ -1,6 +1,7 @@
 """The sections of a config, and their kinds. A kind's keys are the arguments of what builds it."""
 
 import dataclasses
+import functools
 import re
 from pathlib import Path
 from typing import Any
@@ -14,12 +15,14 @@ from ..optim.few_rounds import OuterLoop
 from ..optim.tuning import METHODS
 from ..pretrained.options import Pretrained
 from ..problems import PROBLEMS
+from ..prox.base import Prox
 from .keys import Key, keys_of
 from .kinds import graphs, losses, models, schedules
 from .records import (
     Clock,
     Compare,
     Config,
+    Liars,
     ModelKeys,
     ObjectiveKeys,
     OptimizerKeys,
@@ -57,6 +60,23 @@ def _prox_keys(operator: Any) -> tuple[dict[str, Key], bool]:
             if key.type is Any:
                 keys[name] = dataclasses.replace(key, type=float | list[Any] if point else float)
     return keys, open_ended
+
+
+def prox_sum(terms: list[Any]) -> Any:
+    """A penalty and a constraint. Outside of a comparison, `prox: [first, second]` means this."""
+    built = []
+    for term in terms:
+        keys = dict(term) if isinstance(term, dict) else {"name": term}
+        kind = SECTIONS["prox"].kind_of("prox", keys)
+        try:
+            built.append(kind.target(**{k: v for k, v in keys.items() if k != "name"}))
+        except TypeError as error:
+            raise InputError(
+                f"prox has the term {term}, whose keys do not fit: {error}."
+            ) from error
+    if not built:
+        raise InputError("prox is an empty list. For no penalty, write null.")
+    return functools.reduce(Prox.__add__, built)
 
 
 def _data_keys(source: Any) -> tuple[dict[str, Key], bool]:
@@ -121,7 +141,7 @@ SECTIONS = {
         {}, _torch_optimizers, fixed=("params", "lr"), takes_code=True, optional=True
     ),
     "prox": Section(
-        {config_name(name): getattr(prox, name) for name in prox.__all__},
+        {config_name(name): getattr(prox, name) for name in prox.__all__} | {"sum": prox_sum},
         shared=ProxKeys,
         takes_code=True,
         own_keys=_prox_keys,
@@ -139,6 +159,7 @@ RECORDS = {
     "train": Train,
     "compare": Compare,
     "outages": Outages,
+    "liars": Liars,
     "clock": Clock,
     "privacy": Privacy,
 }

@@ -69,7 +69,7 @@ class Section:
         )
         files = [key for key in files if not (named and key in keys_of(named)[0])]
         if isinstance(name, str) and ":" in name and self.takes_code:
-            name, target = _load_code(place, name)
+            name, target = load_code(place, name)
             return self._own_kind(name, target)
         if len(files) + (name is not None) != 1:
             given = " and ".join(["name"] * (name is not None) + files) or "none"
@@ -123,7 +123,7 @@ def _binding(function: Any) -> Callable[..., Any]:
     return bind
 
 
-def _load_code(place: str, spec: str) -> tuple[str, Any]:
+def load_code(place: str, spec: str) -> tuple[str, Any]:
     """The object that `file.py:Name` or `package.module:Name` names, and its absolute spelling."""
     home, _, attribute = spec.rpartition(":")
     if os.getcwd() not in sys.path:  # as under python -m, and so under torchrun

@@ -215,8 +215,11 @@ def among_present(network: Network, collective: Callable[[], T]) -> T:
 
 
 def counted(network: Network, rows: torch.Tensor) -> tuple[torch.Tensor, int]:
-    """The rows of the local agents that are present, and the number of all who are."""
-    if network.membership is None:
+    """The rows of the local agents that are present and honest, and the number of all such."""
+    if network.membership:
+        mask = network.membership.counted
+    elif network.router.liars:
+        mask = ~np.isin(np.arange(network.size), network.router.liars.agents)
+    else:
         return rows, network.size
-    mask = network.membership.counted
     return rows[torch.from_numpy(mask[network.local])], int(mask.sum())

@@ -19,6 +19,7 @@ from .methods.pg_extra import EXTRA, PEXTRA, PGEXTRA
 from .methods.relay_sgd import RelaySGD
 from .methods.surplus import DDPS, DDSD
 from .methods.tracking import ADDOPT, DIGing, PushPull
+from .research import SVRG, RobustGossip
 from .tuning.steps import DiminishingLR, auto_lr
 from .tuning.suitability import Traits
 
@@ -35,6 +36,7 @@ __all__ = [
     "OPAPC",
     "PEXTRA",
     "PGEXTRA",
+    "SVRG",
     "Adam",
     "AllReduce",
     "DIGing",
@@ -50,6 +52,7 @@ __all__ = [
     "Quantize",
     "RandomK",
     "RelaySGD",
+    "RobustGossip",
     "RowStochasticDGD",
     "Sparse",
     "SubgradientPush",

@@ -34,6 +34,7 @@ from .local_optimizers import LocalOptimizer
 from .mixing import Neighbours
 from .personal import PersonalSteps
 from .state import PresentAgents, Progress, Rows, follow_lr, follow_momentum, is_own, shared_groups
+from .state.parameters import moved_to
 from .supervisor import Supervisor
 from .torch_protocol import TorchProtocol, supervisor_of
 from .tuning import METHODS, Analysis, Loop, Traits, check_setting
@@ -73,6 +74,7 @@ class DecentralizedOptimizer(TorchProtocol, Generic[Scratch]):
     by_pieces: ClassVar[bool] = False  # if so, `update` gets a gradient for each parameter
     scratch: Scratch
     max_grad_norm: float | None = None
+    closure: Callable[[], Any] | None = None  # the last one that `step` was given
     _own_clipping: OwnClippingWatch | None = None
     _settings: tuple[str, ...] = ()  # the attributes from `settings_for`
     _rows: Rows | None = None
@@ -196,12 +198,23 @@ class DecentralizedOptimizer(TorchProtocol, Generic[Scratch]):
         """One round of messages: `Σ_j W_ij (matrix_j − matrix_i)` for each local agent i."""
         return self._wire.pull(matrix)
 
+    def evaluate(self, rows: Rows, point: Tensor) -> tuple[Any, Tensor]:
+        """For `update`: the closure's result at another point, and the gradient there."""
+        if self.closure is None:
+            raise InputError(
+                f"{type(self).__name__} needs gradients at further points. Call step(closure), "
+                "with a function that sets them anew. A run with noisy gradients has none."
+            )
+        with moved_to(rows.parameters, rows.as_parameters(point)), torch.enable_grad():
+            return self.closure(), torch.cat(rows.flat_gradients(None), 1).to(rows.dtype)
+
     def step(self, closure: Callable[[], Any] | None = None) -> Any:  # type: ignore[override]
         """Take one step, after calling `closure` if it is given, and return what that returned."""
         loss = None
         if closure is not None:
             with torch.enable_grad():
                 loss = closure()
+        self.closure = closure or self.closure
         supervisor_of(self.network).run(self, self._progress, self._advance)
         if any(map(is_own, self.param_groups)):
             self._personal = self._personal or PersonalSteps(

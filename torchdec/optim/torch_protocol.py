@@ -50,7 +50,7 @@ class TorchProtocol(torch.optim.Optimizer):
             after(self)
 
     def __getstate__(self) -> dict[str, Any]:
-        transient = (*self._rebuilt, "_personal", "step")  # schedulers patch `step`
+        transient = (*self._rebuilt, "_personal", "closure", "step")  # schedulers patch `step`
         return {key: value for key, value in vars(self).items() if key not in transient}
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -9,7 +9,6 @@ from ..errors import InputError
 from ..network import Cause, Network, Summary
 from ..topology.arcs import Arcs
 from ..topology.varying import union_of
-from .libraries import x25519
 from .pair_levels import noise_levels, require_affordable
 from .randomness import Secret
 
@@ -69,20 +68,14 @@ class PairwiseNoise(OwnNoise):
 
     def _agree(self) -> None:
         network, self._agreements = self._network, self._agreements + 1
-        private = {
-            agent: x25519.X25519PrivateKey.from_private_bytes(
-                self._secret.key(agent, "key", self._agreements)
-            )
-            for agent in network.local
-        }
+        labels = {agent: (agent, "key", self._agreements) for agent in network.local}
         pairs = self._agree_on_levels()
-        keys = self._keys_of_neighbours(private, pairs)
+        keys = self._keys_of_neighbours(labels, pairs)
         self._shared = {agent: [] for agent in network.local}
         for pair in pairs.tolist():
             for sign, (agent, other) in zip((1, -1), (pair, pair[::-1]), strict=True):
-                if agent in private:
-                    public = x25519.X25519PublicKey.from_public_bytes(bytes.fromhex(keys[other]))
-                    agreed = Secret(private[agent].exchange(public))
+                if agent in labels:
+                    agreed = self._secret.shared_with(keys[other], *labels[agent])
                     label = pair, [keys[member] for member in pair]
                     self._shared[agent].append((sign, Secret(agreed.key(*label))))
 
@@ -96,13 +89,13 @@ class PairwiseNoise(OwnNoise):
         self._choose_levels(needed, present, links)
         return present[links]
 
-    def _keys_of_neighbours(self, private: dict[int, Any], pairs: np.ndarray) -> dict[int, str]:
+    def _keys_of_neighbours(self, labels: dict[int, Any], pairs: np.ndarray) -> dict[int, str]:
         """Public keys by agent, each from its owner, who must have computed the same levels.
 
         The other sites' needs were passed along, so a site on the way could have changed them.
         """
         ranks, local = self._network.ranks, self._network.local
-        keys = {k: key.public_key().public_bytes_raw().hex() for k, key in private.items()}
+        keys = {agent: self._secret.public_key(*label) for agent, label in labels.items()}
         near = pairs[np.isin(pairs, local).any(1)].flatten()
         peers = sorted(set(self._ranks[np.setdiff1d(near, local)].tolist()))
         levels = [self.pair, *self.own[self._network.alive].tolist()]

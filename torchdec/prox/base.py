@@ -78,6 +78,7 @@ class Prox:
     """An operator: its prox as `__call__`, and its `value`."""
 
     entrywise = False  # whether r is a sum over entries, so that each may have its own step
+    is_constraint = False
 
     def __call__(self, v: Tensor, step: Step) -> Tensor:
         raise NotImplementedError
@@ -86,6 +87,22 @@ class Prox:
         """Each agent's `r_i`, of shape `[local agents]`."""
         raise NotImplementedError
 
+    def __add__(self, other: Any) -> "Prox":
+        """The sum of `L1`, `SquaredL2` or `ElasticNet` and a `Box` or `NonNegative`."""
+        terms = sorted([self, other], key=lambda term: getattr(term, "is_constraint", False))
+        kinds = [getattr(term, "is_constraint", None) for term in terms]
+        if (
+            kinds != [False, True]
+            or not all(is_convex(k) and is_entrywise(k) for k in terms)
+            or isinstance(terms[0], Constrained)
+        ):
+            raise InputError(
+                f"The prox of {self!r} + {other!r} is not known. Add L1, SquaredL2 or ElasticNet "
+                "to Box or NonNegative, or give each term to different agents, with a weight of 0 "
+                "or a prox of their own at the others."
+            )
+        return Constrained(*terms)
+
     def __repr__(self) -> str:
         arguments = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())
         return f"{type(self).__name__}({arguments})"
@@ -93,6 +110,21 @@ class Prox:
 
 class Convex(Prox):
     """A convex term, whose minimizers a central solver can find."""
+
+
+class Constrained(Convex):
+    """In one dimension, the least point within bounds is the one nearest to the least of all."""
+
+    entrywise = True
+
+    def __init__(self, penalty: Prox, constraint: Prox) -> None:
+        self.penalty, self.constraint = penalty, constraint
+
+    def __call__(self, v: Tensor, step: Step) -> Tensor:
+        return self.constraint(self.penalty(v, step), step)
+
+    def value(self, x: Tensor) -> Tensor:
+        return self.penalty.value(x) + self.constraint.value(x)
 
 
 def is_convex(prox: Any) -> bool:
@@ -107,6 +139,9 @@ def common_form(prox: Any, shape: torch.Size) -> str | None:
     """A text that identifies `r_i` on parameters of `shape`, if all local agents have one."""
     if not isinstance(prox, Prox):
         return None
+    if isinstance(prox, Constrained):
+        forms = [common_form(term, shape) for term in vars(prox).values()]
+        return None if None in forms else " + ".join(map(str, forms))
     words = [type(prox).__name__]
     for argument in vars(prox).values():
         data = getattr(argument, "data", argument)

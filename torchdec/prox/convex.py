@@ -131,6 +131,7 @@ class NuclearNorm(Convex):
 
 def ridge_of(term: object) -> float:
     """The strong convexity that a penalty adds to the objective."""
+    term = getattr(term, "penalty", term)
     if not isinstance(term, SquaredL2 | ElasticNet):
         return 0.0
     weight = term.weight if isinstance(term, SquaredL2) else term.l2

@@ -11,6 +11,8 @@ from .base import Convex, Point, Scalar, Step, norm, soft_threshold, total
 
 
 class Constraint(Convex):
+    is_constraint = True
+
     def value(self, x: Tensor) -> Tensor:
         """0 for an agent that is in the set, up to rounding, and infinity for the others."""
         slack = torch.finfo(x.dtype).eps ** (2 / 3) * (1 + norm(x))

@@ -87,7 +87,7 @@ def save_checkpoint(
     local = network.local
     try:
         with network.ranks.together(Cause.FOLDER), disk.writing(folder):
-            if (newest := max(_steps_in(folder), default=0)) > step:
+            if (newest := max(steps_in(folder), default=0)) > step:
                 raise InputError(
                     f"{folder} holds step {newest}, later than step {step}. Resume from it with "
                     "td.load_checkpoint, or save to another folder."
@@ -114,7 +114,7 @@ def save_checkpoint(
             partial.rename(final)
             disk.sync_folder(folder)
     if leads:
-        kept = [_name(number) for number in sorted(_steps_in(folder))[-keep:]]
+        kept = [_name(number) for number in sorted(steps_in(folder))[-keep:]]
         for entry in folder.iterdir():
             found = re.fullmatch(r"step-(\d{9,})(\.\w+\.(partial|replaced|damaged))?", entry.name)
             if found and entry.name not in kept and int(found[1]) <= step:
@@ -135,7 +135,7 @@ def load_checkpoint(
     folder, network = _place_of(folder, optimizer)
     things = {"model": model, "optimizer": optimizer, **others}
     steps = sorted(
-        {step for own in network.ranks.values(Summary.SIGNALS, _steps_in(folder)) for step in own}
+        {step for own in network.ranks.values(Summary.SIGNALS, steps_in(folder)) for step in own}
     )
     faults: dict[int, str] = {}
     for step in reversed(steps):
@@ -165,7 +165,7 @@ def load_checkpoint(
 
 def load_weights_if_moved(folder: Path, model: Any, network: Network) -> int | None:
     """If this rank's newest checkpoint is of another graph or place in it, load only the model."""
-    for step in sorted(_steps_in(folder), reverse=True):
+    for step in sorted(steps_in(folder), reverse=True):
         for agents, path in _files_in(folder / _name(step)).items():
             with contextlib.suppress(_Unusable):
                 parts = _load_file(path)["parts"]
@@ -175,6 +175,11 @@ def load_weights_if_moved(folder: Path, model: Any, network: Network) -> int | N
                 snapshot.restorer("model", model, parts["model"], network.local)()
                 return step
     return None
+
+
+def remove_steps_after(folder: Path, step: int) -> None:
+    for later in (own for own in steps_in(folder) if own > step):
+        shutil.rmtree(folder / _name(later))
 
 
 def unwrapped(optimizer: Any) -> Any:
@@ -198,7 +203,7 @@ def _name(step: int) -> str:
     return f"step-{step:09d}"
 
 
-def _steps_in(folder: Path) -> list[int]:
+def steps_in(folder: Path) -> list[int]:
     found = (re.fullmatch(r"step-(\d{9,})", entry.name) for entry in folder.glob("step-*"))
     return [int(match[1]) for match in found if match]
 

@@ -25,6 +25,7 @@ class RunContext:
     progress: dict[str, Any]  # plain values that every checkpoint keeps
     note: Callable[[str], None]  # says a line on this rank's terminal
     save: Callable[[], None]
+    rewind: Callable[[int], None]  # to the checkpoint of this step, and removes any later ones
     stop_is_due: Callable[[int], bool]  # whether a signal asks to stop at this step
 
 

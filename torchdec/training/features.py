@@ -13,6 +13,8 @@ from .elastic.plan import ElasticPlan
 from .feature import Plan
 from .personal.plan import PersonalPlan
 from .private.plan import PrivacyPlan
+from .research.plan import ResearchPlan
+from .secure.plan import SecurePlan
 from .study.plan import StudyPlan
 from .timing.plan import TimingPlan
 
@@ -63,6 +65,9 @@ SWITCHES = {
         "personal-layers.md",
     ),
     "coefficients": Switch("train.coefficients", lambda c: c.train.coefficients, "study.md"),
+    "SVRG": Switch("train.variance_reduction", lambda c: c.train.variance_reduction, "research.md"),
+    "liars": Switch("liars", lambda c: c.liars, "research.md#agents-that-lie"),
+    "secure": Switch("secure", lambda c: c.secure, "secure-sums.md"),
     "alone": Switch("train.alone", lambda c: c.train.alone, "study.md#was-it-worth-joining"),
 }
 METHODS = ("Adam", "LocalAdam", "DiLoCo")  # a run has one of them at most
@@ -81,18 +86,26 @@ CONFLICTS = {
     ("mixed BatchNorm", "privacy"): "sends exact statistics",
     ("mixed BatchNorm", "personal"): "sends every layer's statistics",
     ("pairwise noise", "personal"): "would not cancel in layers that are never mixed",
+    ("compression", "secure"): "sends messages that cannot be added up under their masks",
+    ("privacy", "secure"): "sends each site's noisy statistics, which are not masked",
+    ("mixed BatchNorm", "secure"): "sends a site's statistics to its neighbours",
+    ("Adam", "secure"): "sends a site's own model, unlike allreduce with a local_optimizer",
+    ("liars", "secure"): "is a simulation, with nothing to hide",
+    ("liars", "compression"): "falsifies whole messages",
+    ("liars", "elastic"): "needs agents that all stay",
+    ("liars", "LocalAdam"): "falsifies messages between neighbours",
+    ("liars", "DiLoCo"): "falsifies messages between neighbours",
+    ("liars", "coefficients"): "would leave no estimate to report",
+    ("SVRG", "coefficients"): "is for batches, and Newton's method takes all rows",
+    ("SVRG", "privacy"): "takes a gradient of all rows, which the budget does not cover",
+    ("SVRG", "pacing"): "needs the same batch at two points",
+    ("SVRG", "mixed BatchNorm"): "needs a loss that depends on its own rows alone",
     ("alone", "privacy"): "shares each site's exact scores",
     ("coefficients", "pretrained"): "is for a linear model of a table's columns",
 }
 # The innermost comes first.
-PLANS: list[type[Plan]] = [
-    StudyPlan,
-    ChecksPlan,
-    TimingPlan,
-    PersonalPlan,
-    PrivacyPlan,
-    ElasticPlan,
-]
+PLANS: list[type[Plan]] = [StudyPlan, TimingPlan, ResearchPlan, ChecksPlan]
+PLANS += [PersonalPlan, PrivacyPlan, ElasticPlan, SecurePlan]
 
 
 def refuse_conflicts(config: Config) -> None:

@@ -17,6 +17,7 @@ from ..errors import DivergenceError, InputError
 from ..network import Network, Summary
 from ..optim.few_rounds import OuterLoop
 from ..optim.tuning import check_network
+from ..prox.base import Constrained
 from ..runs.logs import Metrics
 from ..topology.naming import with_names
 from .feature import Feature, SetUp
@@ -59,6 +60,8 @@ class Job:
             )
         self.notes = [*([balancing.verdict()] if balancing else []), *self.task.notes]
         self._subgradient = config.optimizer.shared.subgradient and self.task.has_penalty
+        if self._subgradient and isinstance(self.task.prox, Constrained):
+            raise InputError("A constraint has no subgradient. Unset optimizer.subgradient.")
         prox = None if self._subgradient else self.task.prox
         self.optimizer, self.tuning, self.options = build_optimizer(config, self.task, prox, rules)
         self.lr = self.tuning.lr  # before the schedule
@@ -109,6 +112,9 @@ class Job:
             compute = functools.partial(feature.gradients, compute)
         for group in self.optimizer.param_groups:
             group["lr"] = lr
+        self.optimizer.closure = (
+            functools.partial(task.losses, self.step) if task.shares_scores else None
+        )
         sizes = compute()
         if self._watchful:
             self._require_bounded(sizes)

@@ -58,7 +58,12 @@ def _run(job: Job, recorder: Recorder, stored_steps: int) -> None:
     with StopRequest(job.network).listening() as stop, recorder.logging():
         job.begin()
         context = RunContext(
-            recorder.folder, recorder.progress, recorder.observer.note, recorder.save, stop.is_due
+            recorder.folder,
+            recorder.progress,
+            recorder.observer.note,
+            recorder.save,
+            recorder.rewind,
+            stop.is_due,
         )
         finish = functools.partial(_take_steps, job, recorder, stop)
         for feature in job.features:

@@ -9,7 +9,7 @@ from ..config.checking import resolved
 from ..config.files import to_yaml
 from ..files import disk
 from ..runs import pictures
-from ..runs.checkpoint import load_checkpoint, save_checkpoint
+from ..runs.checkpoint import load_checkpoint, remove_steps_after, save_checkpoint
 from ..runs.folder import RunFolder
 from ..runs.logs import Metrics, MetricsLog, csv_text
 from ..runs.model_files import save_weights
@@ -41,6 +41,12 @@ class Recorder:
                 feature.restore(saved)
         if job.step:
             self.observer.note(f"Resuming from step {job.step:,}.")
+
+    def rewind(self, step: int) -> None:
+        remove_steps_after(self._checkpoints, step)
+        resumed = self._resumed
+        self.resume(self._job.steps)
+        self._resumed = resumed
 
     @contextlib.contextmanager
     def logging(self) -> Iterator[None]:

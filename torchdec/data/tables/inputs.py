@@ -130,7 +130,8 @@ class Encoder:
             return [zeros, zeros, zeros + 1]
         least = min(self.min_count, _LEAST_CELLS)
         own = [_moments(x[k][rows], schema, least) for k, rows in self.fitted if len(rows)]
-        summaries = [one for told in self.everyone(Summary.SCALING, own) for one in told]
+        names = ["=".join(filter(None, (k["column"], k.get("equals")))) for k in schema.features()]
+        summaries = self.request.statistics.moments(own, names) if self.options.files else own
         if self.request.earlier:
             return earlier_columns.earlier_scaling(self.request.earlier)
         fill, scale = schemas.pool_moments(summaries, rows_in_all)

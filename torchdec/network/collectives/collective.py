@@ -10,6 +10,7 @@ import contextlib
 import copy
 import hashlib
 import json
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
@@ -24,6 +25,7 @@ from ..summaries import Cause, Summary
 from ..transport import (
     DEFAULT_TIMEOUT,
     Exchange,
+    Label,
     SameMachine,
     Transport,
     find_group,
@@ -51,10 +53,12 @@ class DataChanged(InputError):
 class Collective:
     """All ranks of a network. Each must make the same calls in the same order."""
 
+    masks: Any = None  # if set, it hides each rank's part of the sums of its `kinds`
+
     def __init__(self, transport: Transport) -> None:
         self._transport = transport
         self._along: SpanningTree | None = None
-        self._allowed = frozenset(Summary)
+        self._allowed, self._label = frozenset(Summary), Label(Summary.SIGNALS.title)
         if transport.peers and transport.uses_nccl and "gloo" not in transport.backend:
             start_nccl(transport, None)
 
@@ -101,6 +105,16 @@ class Collective:
         return self._transport.can_lose_ranks
 
     @property
+    def group(self) -> object:
+        """Another object whenever the ranks have connected anew."""
+        return self._transport.group
+
+    @property
+    def sent(self) -> Counter[tuple[Label, int]]:
+        """The bytes that have left for each rank, since the caller last cleared this."""
+        return self._transport.sent
+
+    @property
     def has_failed(self) -> bool:
         return self._transport.failure is not None
 
@@ -119,9 +133,11 @@ class Collective:
         """From now on, sending any other kind is an error."""
         self._allowed = kinds
 
-    def _checked(self, kind: Summary, value: Any) -> Any:
-        if kind not in self._allowed:
+    def _checked(self, kind: Summary, value: Any, may_be_masked: bool = False) -> Any:
+        is_hidden = bool(self.masks) and kind in self.masks.kinds
+        if kind not in self._allowed or (is_hidden and not may_be_masked):
             raise TorchdecError(f"The run was about to send {kind.title}, which it may not.")
+        self._label = Label(kind.title)
         return kind.checked(value)
 
     def set_timeout(self, seconds: float) -> None:
@@ -171,7 +187,11 @@ class Collective:
 
     def as_at_set_up(self, kind: Summary, value: Any) -> list[Any]:
         """`values`, but a rank that returns gets what it said then in place of its own."""
-        return self._recalled(lambda: self._values(json.dumps(self._checked(kind, value)).encode()))
+        return self._recalled(lambda: self._unrecorded(kind, value))
+
+    def _unrecorded(self, kind: Summary, value: Any) -> list[Any]:
+        """`values`, for what a rank that comes later does not replay."""
+        return self._values(json.dumps(self._checked(kind, value)).encode())
 
     def _values(self, data: bytes) -> list[Any]:
         if not self._transport.peers:
@@ -191,7 +211,8 @@ class Collective:
         """
         data, transport = json.dumps(self._checked(kind, value)).encode(), self._transport
         if transport.hosts:
-            return swap_by_address(transport, peers, data, self.values)
+            transport.sent.update({(self._label, peer): len(data) for peer in peers})
+            return swap_by_address(transport, peers, data, self._unrecorded)
         found = {}
         for peer in sorted(peers):  # an order in which no two ranks wait for each other
             self._send_bytes([peer] * (peer > transport.rank), data)
@@ -219,7 +240,9 @@ class Collective:
         self, tensor: torch.Tensor, tag: int, to: Sequence[int] = (), source: int | None = None
     ) -> None:
         receives = [] if source is None else [(source, tensor)]
-        Exchange(self._transport, [(peer, tensor) for peer in to], receives, tag).wait()
+        Exchange(
+            self._transport, [(peer, tensor) for peer in to], receives, tag, label=self._label
+        ).wait()
 
     def _hand_down(self, flat: torch.Tensor, tree: SpanningTree) -> None:
         tag = message_tag("down", flat.nbytes)
@@ -293,13 +316,14 @@ class Collective:
         self, kind: Summary, tensors: list[torch.Tensor], source: int | None = None
     ) -> None:
         """Overwrite `tensors`, of any layout and dtypes, with the first rank's or `source`'s."""
-        transport, tensors = self._transport, self._checked(kind, tensors)
+        transport, tensors = self._transport, self._checked(kind, tensors, kind is Summary.MODELS)
         others = [rank for rank in transport.present if rank != source]
         tree = (
             self._tree if source is None else SpanningTree.star([source, *others], transport.rank)
         )
         tensors = list(map(local, tensors)) if transport.peers and not transport.replays else []
-        for tensor, is_alike in zip(tensors, self.alike([t[None] for t in tensors]), strict=True):
+        agreed, self._label = self.alike([own[None] for own in tensors]), Label(kind.title)
+        for tensor, is_alike in zip(tensors, agreed, strict=True):
             if tensor.numel() and not is_alike:
                 flat = tensor.detach().clone(memory_format=torch.contiguous_format).view(-1)
                 self._hand_down(flat, tree)
@@ -313,8 +337,8 @@ class Collective:
         size = sum(rows.shape[1:].numel() * rows.element_size() for rows in tensors)
         if size < _WORTH_A_CHECKSUM or not self._transport.peers or self._transport.replays:
             return [False] * len(tensors)
-        own = Summary.CHECKSUMS.checked([sorted(set(map(_checksum, rows))) for rows in tensors])
-        everyone = zip(*self._values(json.dumps(own).encode()), strict=True)
+        own = [sorted(set(map(_checksum, rows))) for rows in tensors]
+        everyone = zip(*self._unrecorded(Summary.CHECKSUMS, own), strict=True)
         return [len({digest for held in each for digest in held}) == 1 for each in everyone]
 
     def gather_bytes(self, kind: Summary, data: bytes) -> list[bytes]:
@@ -328,6 +352,7 @@ class Collective:
     def rows(self, kind: Summary, own: torch.Tensor) -> torch.Tensor:
         """All agents' rows, from each rank's own. Those of an absent rank are NaN, or 0."""
         placement, absent = self._transport.placement, torch.nan if own.is_floating_point() else 0
+        self._checked(kind, own)
         everyone = own.new_zeros(int(placement.bounds[-1]), *own.shape[1:])
         everyone[placement.local.start : placement.local.stop] = own
         self.sum_(kind, everyone.view(-1).view(torch.uint8))  # bytes, so that no bit changes
@@ -344,8 +369,15 @@ class Collective:
 
     def sum_(self, kind: Summary, total: torch.Tensor) -> torch.Tensor:
         """Sum a contiguous tensor over the ranks, in place, with the same bits on all of them."""
-        if not (self._checked(kind, total).numel() and self._transport.peers):
+        if not (self._checked(kind, total, may_be_masked=True).numel() and self._transport.peers):
             return total
+
+        def add_up_masked(words: torch.Tensor) -> None:
+            self._label = Label(kind.title, is_masked=True)
+            self._add_up(words)
+
+        if self.masks and kind in self.masks.kinds:
+            return self._filled(total, lambda: self.masks.sum_(total.view(-1), add_up_masked, True))
         return self._filled(total, lambda: self._add_up(total.view(-1)))
 
     def _add_up(self, flat: torch.Tensor) -> None:

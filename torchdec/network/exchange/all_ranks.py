@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ...topology.varying import union_of
-from ..transport import Exchange, message_tag
+from ..transport import STEPS, Exchange, Label, message_tag
 from .router import Router
 
 Hop = tuple[list[tuple[int, int]], list[tuple[int, int]]]  # sends and receives: peer, and whose
@@ -42,27 +42,29 @@ class AllRanks:
         self._spread(parts, own.shape[1])
         return parts
 
-    def sum_(self, vector: Tensor) -> Tensor:
+    def sum_(self, vector: Tensor, is_masked: bool = False) -> Tensor:
         """Add up a contiguous vector in place. One rank adds each slice, so all get its bits."""
         parts = dict(zip(self.present, vector.tensor_split(len(self.present)), strict=True))
+        label = Label(is_masked=is_masked)
         for number, (sends, receives) in enumerate(self._inward):
             heard = [(peer, whose, torch.empty_like(parts[whose])) for peer, whose in receives]
             outgoing = [(peer, parts[whose]) for peer, whose in sends if len(parts[whose])]
             incoming = [(peer, part) for peer, _, part in heard if len(part)]
             tag = message_tag("inward", number, len(vector))
-            Exchange(self._transport, outgoing, incoming, tag).wait()
+            Exchange(self._transport, outgoing, incoming, tag, label=label).wait()
             for _, whose, part in heard:
                 parts[whose] += part
-        self._spread(parts, len(vector))
+        self._spread(parts, len(vector), label)
         return vector
 
-    def _spread(self, parts: dict[int, Tensor], size: int) -> None:
+    def _spread(self, parts: dict[int, Tensor], size: int, label: Label = STEPS) -> None:
         for number, hop in enumerate(self._outward):
             sends, receives = (
                 [(peer, parts[whose]) for peer, whose in side if parts[whose].numel()]
                 for side in hop
             )
-            Exchange(self._transport, sends, receives, message_tag("outward", number, size)).wait()
+            tag = message_tag("outward", number, size)
+            Exchange(self._transport, sends, receives, tag, label=label).wait()
 
 
 def _hops(links: nx.DiGraph, rank: int) -> list[Hop]:

@@ -35,7 +35,7 @@ class Channel:
         weighted: bool = False,
         once: bool = False,
     ) -> None:
-        count, self._width = like.shape
+        (count, self._width), self._router = like.shape, router
         row = like.new_empty(()).expand(count, parts * self._width)
         self._buffers = RoundBuffers(router, row, traffic, count - 1, once, numbered=weighted)
         outbox = self._buffers.outbox
@@ -85,7 +85,30 @@ class Channel:
         """
         out = self._pulls[part]
         matrix = self.route.named_matrix(weights, out) if isinstance(weights, str) else weights
-        return multiply(matrix, self._views.tables[part], out, plus)
+        out = multiply(matrix, self._views.tables[part], out, plus)
+        if liars := self._router.liars:
+            dense = matrix.to_dense()
+            heeded = torch.cat([-dense.sum(1, keepdim=True), dense], 1)[:, liars.agents]
+            out += torch.einsum("il,ilw->iw", heeded, self._falsehoods(part))
+        return out
+
+    def differences(self, part: int = 0) -> torch.Tensor:
+        """`r_j − r_i` for each arc into a local agent i, as a new tensor."""
+        table, route = self._views.tables[part], self.route
+        rows = torch.cat([table.new_zeros(1, self._width), table])
+        found = rows[route.sources] - rows[route.targets]
+        if liars := self._router.liars:
+            arcs, which = np.nonzero(route.sources[:, None] == np.array(liars.agents))
+            found[arcs] += self._falsehoods(part)[route.targets[arcs], which]
+        return found
+
+    def _falsehoods(self, part: int) -> torch.Tensor:
+        """`[receivers, liars, entries]`: how each message differs from the liar's own row."""
+        liars, rows = self._router.liars, self.parts[part]
+        apart = liars.messages(rows, self.route.mixing.arcs) - rows[liars.agents]
+        apart = apart.expand(len(rows), -1, -1).clone()
+        apart[liars.agents] = 0  # they do not deceive each other
+        return apart
 
     def mix(self, part: int = 0) -> torch.Tensor:
         """`Σ_j A_ij r_j` for the column-stochastic weights, in the buffer of `pull`."""

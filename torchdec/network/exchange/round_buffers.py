@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from ..transport import LEAST_SHARED_BYTES, Exchange, SharedBuffer, message_tag
+from ..transport import LEAST_SHARED_BYTES, STEPS, Exchange, SharedBuffer, message_tag
 from .route import Route
 from .router import Router
 from .settings_check import STAMP_BYTES, SettingsCheck
@@ -201,7 +201,9 @@ class RoundBuffers:
         if self._count in (3, 4):  # rounds 0 and 1 have arrived, so both buffers exist by now
             self._their_buffers[rank, side] = same_machine.find(rank, f"{self._serial}-{side}")
         buffer = self._their_buffers.get((rank, side))
-        return buffer.deliver(tag, self._router.transport.rank, rows) if buffer else rows
+        left = buffer.deliver(tag, self._router.transport.rank, rows) if buffer else rows
+        self._router.transport.sent[STEPS, rank] += rows.nbytes - left.nbytes
+        return left
 
     def _plan(self, route: Route) -> None:
         self._planned = route

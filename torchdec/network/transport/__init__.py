@@ -3,7 +3,7 @@
 It knows ranks and not graphs, and only `network` imports it.
 """
 
-from .endpoint import Transport  # pickles of 0.1.0 name it here
+from .endpoint import STEPS, Label, Transport  # pickles of 0.1.0 name it here
 from .messages import Exchange, finish_at_exit, message_tag
 from .process_group import (
     DEFAULT_TIMEOUT,

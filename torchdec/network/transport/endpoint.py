@@ -3,9 +3,10 @@
 import contextlib
 import itertools
 import weakref
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from datetime import timedelta
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 import torch.distributed as dist
@@ -19,6 +20,16 @@ _CPU = torch.device("cpu")
 _AT_ONCE = timedelta(milliseconds=1)
 in_flight: dict[Any, None] = {}  # `Exchange` objects: dropping a handle loses its message
 _serials: weakref.WeakKeyDictionary[Any, Iterator[int]] = weakref.WeakKeyDictionary()
+
+
+class Label(NamedTuple):
+    """What a message is, for the record of all that a rank sends."""
+
+    kind: str = "Steps"
+    is_masked: bool = False
+
+
+STEPS, FRAMING = Label(), Label("Framing")
 
 
 class Transport:
@@ -47,6 +58,7 @@ class Transport:
         self.gpu: torch.device | None = None  # on which NCCL has started
         self.step: int | None = None  # the step under way, for error messages
         self.waited = 0.0  # seconds, for messages
+        self.sent: Counter[tuple[Label, int]] = Counter()  # bytes, by label and rank
         self.listeners: list[Any] = []  # each a `RoundListener`
         self.failure: str | None = None
         self.transcript: list[Any] | None = None  # of the set-up's collectives, for a latecomer

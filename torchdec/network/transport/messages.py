@@ -12,11 +12,12 @@ import torch
 import torch.distributed as dist
 
 from ...errors import CommunicationError
-from .endpoint import Transport, in_flight
+from .endpoint import FRAMING, STEPS, Label, Transport, in_flight
 from .failure_reports import FailureReports, trace_silence
 
 Messages = Sequence[tuple[int, torch.Tensor]]
 
+_HEADER_BYTES = 48  # gloo's, of a message and of each end's word that it is ready
 _EXIT_PATIENCE = 5.0
 
 
@@ -43,9 +44,10 @@ class Exchange:
         receives: Messages,
         tag: int,
         early: bool = False,
+        label: Label = STEPS,
     ) -> None:
         """An `early` one is only receives so far. Nothing waits for it until it is `complete`."""
-        self.transport, self._tag = transport, tag
+        self.transport, self._tag, self._label = transport, tag, label
         self._handles: list[tuple[int, Any]] = []
         self._staged: list[tuple[torch.Tensor, torch.Tensor]] = []
         self._closed: set[int] = set()
@@ -73,6 +75,9 @@ class Exchange:
 
     def _post(self, posts: list[tuple[Any, int, torch.Tensor]], tag: int) -> None:
         members, group = self.transport.members, self.transport.group
+        for post, peer, tensor in posts:  # all that leaves a rank for its job passes here
+            self.transport.sent[FRAMING, peer] += _HEADER_BYTES * (1 + (post is dist.isend))
+            self.transport.sent[self._label, peer] += tensor.nbytes * (post is dist.isend)
         if posts and posts[0][2].is_cuda:  # NCCL deadlocks unless a round is posted as one batch
             batch = [dist.P2POp(post, t, members[peer], group) for post, peer, t in posts]
             handles = dist.batch_isend_irecv(batch)

@@ -19,6 +19,7 @@ from .outer_loop import OuterLoop, RoundRule
 
 _MOST_THETA, _THETA_PER_STEP = 0.3, 0.03
 _WHOLE, _SPARSE = RoundRule(1, 0.6), RoundRule(1, 0.3, 0.98)
+_FLOOR = 0.3  # of D; the correction then overshoots on no entry, as θ is at most that
 _UNSENT_SHARE = 0.3  # of the gain on sent progress
 
 
@@ -29,7 +30,7 @@ class LocalAdam(OuterLoop):
     whose rows sum to zero, learns each agent's own gradient at the joint optimum. With m and v
     Adam's averages of `g − c` and of its square, a step is
 
-        x ← (1 − α · weight_decay) x − α m̂ / max(√v̂, D)
+        x ← (1 − α · weight_decay) x − α m̂ / max(√v̂, 0.3 D)
 
     In a round, each agent sends its progress q since the anchor that all started from. With q̄
     the exact mean of those:
@@ -180,7 +181,7 @@ def _adam_step(piece: Piece, x: Tensor, g: Tensor, m: Tensor, v: Tensor) -> None
     v.lerp_(g.square_(), 1 - beta2)
     divisor = torch.sqrt(v, out=g)
     if shared:
-        divisor.clamp_(min=root * max(shared, group["eps"]))
+        divisor.clamp_(min=root * max(_FLOOR * shared, group["eps"]))
     else:
         divisor.add_(root * group["eps"])
     if group["weight_decay"]:

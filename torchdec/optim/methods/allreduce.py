@@ -108,7 +108,8 @@ class AllReduce(DecentralizedOptimizer[tuple[Neighbours, ExactMean]]):
 
     def _average(self, matrix: Tensor) -> None:
         wire, exact = self.scratch
-        if self.network.membership is None and matrix[0].nbytes <= _MOST_AT_ONCE:
+        is_plain = self.network.membership is None and not self.network.ranks.masks
+        if is_plain and matrix[0].nbytes <= _MOST_AT_ONCE:
             matrix.copy_(wire.mean(matrix, self._rounds))  # which saves a latency
             return
         for piece, _, mean in exact.whole(matrix):

@@ -60,14 +60,30 @@ class ExactMean:
         self, matrix: Tensor, numbers: Tensor | None = None
     ) -> Iterator[tuple[Piece, Tensor, Tensor]]:
         """`each`, with no compression."""
-        self._gather([], matrix.new_zeros(len(matrix), 0).float() if numbers is None else numbers)
+        nothing, masks = matrix.new_zeros(len(matrix), 0).float(), self._network.ranks.masks
+        self._gather([], nothing if numbers is None or masks else numbers)
+        if masks and numbers is not None and numbers.numel():  # only their mean is heard
+            self.heard = self._sum_(numbers.sum(0).double())[0][None].cpu() / self.agents
         sizes = [piece.width * self._rows.dtype.itemsize for piece in self._rows.pieces]
         for batch in _batches(list(zip(self._rows.pieces, sizes, strict=True)), self._budget // 2):
             start, stop = batch[0].columns.start, batch[-1].columns.stop
-            mean = self._ranks.sum_(self._own_sum(matrix[:, start:stop])).div_(self.agents)
-            self._count(2 * self._hops, 2 * (self.agents - 1) * mean.nbytes)
+            mean, sent_bytes = self._sum_(self._own_sum(matrix[:, start:stop]))
+            mean /= self.agents
+            self._count(2 * self._hops, 2 * (self.agents - 1) * sent_bytes)
             for piece in batch:
                 yield piece, piece.of(matrix), mean[piece.columns.start - start :][: piece.width]
+
+    def _sum_(self, own: Tensor) -> tuple[Tensor, int]:
+        """The total over the ranks, and its bytes as it travels."""
+        if not (masks := self._network.ranks.masks):
+            return self._ranks.sum_(own), own.nbytes
+        sizes: list[int] = []
+
+        def add_up(words: Tensor) -> None:
+            sizes.append(self._ranks.sum_(words, is_masked=True).nbytes)
+
+        masks.sum_(own, add_up, own.dtype == torch.float64)
+        return own, sizes[0]
 
     def _packed(
         self, codec: Compression, matrix: Tensor, numbers: Tensor, round_: int

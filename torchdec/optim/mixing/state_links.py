@@ -55,6 +55,10 @@ class StateLink:
         """`Σ_j A_ij r_j` for the column-stochastic weights, in the buffer of `pull`."""
         return self._channel.mix(self._parts[name])
 
+    def differences(self, name: str = "x") -> Tensor:
+        """`r_j − r_i` of the state `name`, with a row for each arc into a local agent i."""
+        return self._channel.differences(self._parts[name])
+
     def heard(self) -> np.ndarray:
         """The sender's number on each arc into the local agents."""
         own = self._progress.numbers[str(self._number)]

@@ -1,5 +1,7 @@
 """What an optimizer asks of one parameter."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -31,3 +33,18 @@ def is_own(group: dict[str, Any]) -> bool:
 
 def shared_groups(groups: list[dict[str, Any]]) -> list[dict[str, Any]]:
     return [group for group in groups if not is_own(group)]
+
+
+@contextlib.contextmanager
+def moved_to(parameters: list[Tensor], points: list[Tensor]) -> Iterator[None]:
+    """A block in which the parameters have these values, and no gradients. Both come back after."""
+    kept = [(parameter.detach().clone(), parameter.grad) for parameter in parameters]
+    try:
+        for parameter, point in zip(parameters, points, strict=True):
+            parameter.grad = None
+            parameter.detach().copy_(point.view_as(parameter))
+        yield
+    finally:
+        for parameter, (value, grad) in zip(parameters, kept, strict=True):
+            parameter.grad = grad
+            parameter.detach().copy_(value)

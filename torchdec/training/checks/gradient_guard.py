@@ -43,9 +43,11 @@ class GradientGuard(Feature):
             for parameter in (p for p in self._task.parameters if p.grad is not None):
                 parameter.grad = own = parameter.grad.to_dense()  # type: ignore[union-attr]
                 own[place] = 0
-            if self._in_a_row[place] >= _PATIENCE:
+            # A total with a part that is known to be zero would hide the others less.
+            patience = 1 if self._task.statistics.hides_models else _PATIENCE
+            if self._in_a_row[place] >= patience:
                 raise DivergenceError(
-                    f"The last {_PATIENCE} gradients of site {self._task.scorer.names[agent]} were "
+                    f"The last {patience} gradients of site {self._task.scorer.names[agent]} were "
                     "not finite, or absurdly long. Check its data, or lower optimizer.lr."
                 )
         return sizes

@@ -12,8 +12,8 @@ from ...network.elastic.known_job import GaveUp
 from ..feature import Feature, Plan, SetUp
 from ..job import Job
 from .changing_members import ChangingMembers
-from .site_memory import SetUpAgain, SiteMemory
-from .sites import Site
+from .site_memory import KEEPS_ITS_SITES, SetUpAgain, SiteMemory
+from .sites import Site, SiteInLockstep
 
 
 class ElasticPlan(Plan):
@@ -42,9 +42,10 @@ class ElasticPlan(Plan):
             if set_up.compares:
                 raise InputError("A comparison is not elastic. Simulate failures with outages.")
             self._memory = memory = self._memory or SiteMemory(config, None)
+            needs_all = config.secure or config.train.coefficients
             set_up.network_options, memory.known.least = (
                 {"elastic": memory.known},
-                config.min_sites or 1,
+                10**6 if needs_all else config.min_sites or 1,
             )
             set_up.agent_names = [name for name, _ in memory.known.sites]
             set_up.config = config.with_agents(len(set_up.agent_names))
@@ -55,7 +56,7 @@ class ElasticPlan(Plan):
         if job.network.membership:  # the others must see a step's weights, and so come after it
             job.features.insert(0, ChangingMembers(job))
         if self._memory and job.network.ranks.can_lose_ranks:
-            features.append(Site(job, self._memory))
+            features.append((SiteInLockstep if job.config.secure else Site)(job, self._memory))
         return features
 
 
@@ -67,6 +68,10 @@ def _until_it_runs(attempt: Callable[[], Any], memory: SiteMemory, note: Any) ->
         except GaveUp:
             raise
         except DataChanged as error:
+            if memory.is_fixed:
+                raise InputError(
+                    f"{error} {KEEPS_ITS_SITES} Bring back the earlier file."
+                ) from error
             memory.known.outgrown = error.set_up
         except SetUpAgain as reason:
             note(f"{reason} The job is set up again, and goes on from its last step.")

@@ -16,6 +16,7 @@ from ...network.elastic.known_job import KnownJob, Roster, roster_digest
 from ...sites import find_site, read_sites
 from ...topology.naming import with_names
 
+KEEPS_ITS_SITES = "Under secure, totals before and after such a change would show the difference."
 _REREAD_SECONDS = 1.0
 
 
@@ -29,7 +30,7 @@ class SiteMemory:
     def __init__(self, config: Config, folder: Path | None) -> None:
         """`folder` is None if nothing is to be taken from an earlier life."""
         self.folder, self._path, self._complaint = folder, config.sites, ""
-        self._config = config
+        self._config, self.is_fixed = config, bool(config.secure)
         self.absences: list[dict[str, Any]] = []
         self.known = KnownJob(site=config.site or "", is_waiting=self._follow_the_file)
         if config.sites:
@@ -57,7 +58,10 @@ class SiteMemory:
     def proposal(self) -> Roster:
         """The sites that this site's file lists now. A file with a mistake changes nothing."""
         try:
-            return self._read()
+            sites = self._read()
+            if self.is_fixed and self.known.job and sites != self.known.sites:
+                raise InputError(f"The sites file has changed. {KEEPS_ITS_SITES}")
+            return sites
         except InputError as error:
             if str(error) != self._complaint:
                 self._complaint = str(error)

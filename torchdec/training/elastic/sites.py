@@ -5,9 +5,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from ...errors import CommunicationError, Interrupted
+from ...errors import CommunicationError, InputError, Interrupted
 from ...network import Summary
-from ...runs.checkpoint import load_weights_if_moved
+from ...runs.checkpoint import load_weights_if_moved, steps_in
 from ...runs.logs import Metrics
 from ...topology.varying import union_of
 from ..feature import Feature, RunContext
@@ -20,11 +20,14 @@ Absences = list[dict[str, Any]]
 class Site(Feature):
     """Goes on after each change of membership, from the step that the ranks agree on."""
 
+    saves_while_waiting = True
+
     def __init__(self, job: Job, memory: SiteMemory) -> None:
         membership = job.network.membership
         assert membership is not None and membership.elastic is not None
         self._job, self._membership, self._group = job, membership, membership.elastic
         self._memory, self._group.recovers, self._told = memory, False, ""
+        self._has_regrouped = False
         self._noted = -1  # the epoch of the membership
 
     def take_over(self, checkpoints: Path) -> int | None:
@@ -39,20 +42,26 @@ class Site(Feature):
         self._group.waiting, membership.step = functools.partial(self._wait, context), job.step
         membership.enter()
         while True:
-            # At least one step follows a change, since that is what repairs the state.
-            job.step = min(membership.step + membership.idle, job.steps - 1)
-            # A rank that has just joined lacks the best model, and all must stop at one step.
-            context.progress["converged"], context.progress["best"], self._told = False, None, ""
+            self._told = ""
             context.folder.write_json("members.json", self._memory.record(self._group))
             if self._finishes(finish, context):
                 return
             membership.step, membership.idle = job.step, 0
             membership.regroup()
-            # A last step among fewer agents would only pull the model off the optimum of all.
-            self.lr_factor = float(membership.step + membership.idle < job.steps - 1)
+            self._has_regrouped = True
+
+    def _catch_up(self, context: RunContext) -> None:
+        """Take the step that the ranks have agreed on."""
+        job, agreed = self._job, self._membership.step + self._membership.idle
+        job.step = min(agreed, job.steps - 1)  # one must follow, since it repairs the state
+        # A rank that has just joined lacks the best model, and all must stop at one step.
+        context.progress["converged"], context.progress["best"] = False, None
+        # A last step among fewer agents would only pull the model off the optimum of all.
+        self.lr_factor = float(agreed < job.steps - 1 or not self._has_regrouped)
 
     def _finishes(self, finish: Callable[[], None], context: RunContext) -> bool:
         try:
+            self._catch_up(context)
             finish()
         except CommunicationError:
             return False
@@ -99,13 +108,39 @@ class Site(Feature):
 
     def _wait(self, context: RunContext, reason: str) -> None:
         step = self._job.step
-        if not self._told and step:
+        if not self._told and step and self.saves_while_waiting:
             context.save()
         if reason != self._told:
             self._told = reason
-            context.note(f"Saved at step {step:,}. {reason}")
+            context.note(f"Saved at step {step:,}. " * self.saves_while_waiting + reason)
         if context.stop_is_due(step):
             raise Interrupted(f"Interrupted, and saved at step {step}.")
+
+
+class SiteInLockstep(Site):
+    """For masked sums. After a change, all go back to their newest common checkpoint.
+
+    A repair, or a step with a stale site, would be a total without that site. Steps that are taken
+    again from a checkpoint have the totals that they had, and so tell nothing new.
+    """
+
+    saves_while_waiting = False
+
+    def run(self, finish: Callable[[], None], context: RunContext) -> None:
+        if not self._job.step:
+            context.save()
+        super().run(finish, context)
+
+    def _catch_up(self, context: RunContext) -> None:
+        own = steps_in(context.folder.path / "checkpoints")
+        common = set(own).intersection(*self._job.network.ranks.values(Summary.SIGNALS, own))
+        if not common:
+            raise InputError(
+                "The sites have no checkpoint in common, and under secure none can be given the "
+                "others' state. Bring back the lost folder, or start all sites with --overwrite."
+            )
+        context.rewind(max(common))
+        self._membership.mark_repaired()
 
 
 def _brought_up_to_date(records: list[Absences], absent: list[str], step: int) -> Absences:

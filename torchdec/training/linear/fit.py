@@ -13,6 +13,7 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 from torch import Tensor, nn
 
 from ...data.own_files import rounded_up
+from ...data.statistics import Statistics
 from ...network import Network, Summary
 from ...targets import Target
 
@@ -22,6 +23,7 @@ _LONG = 100  # times the squared length of the median row
 @dataclass
 class LinearFit:
     network: Network
+    statistics: Statistics
     target: Target
     shards: Callable[[], Iterable[tuple[Tensor, Tensor]]]  # of the local agents
     sizes: np.ndarray  # of all agents' shards
@@ -37,7 +39,9 @@ class LinearFit:
             whole, largest = _squared_norms(x, column_steps)
             own.append(float(self._in_a_batch(whole / len(x), largest)) * share)
         everyone = np.zeros(len(self.sizes))
-        everyone[self.sizes > 0] = np.concatenate(self.network.ranks.values(Summary.CURVATURE, own))
+        everyone[self.sizes > 0] = self.statistics.by_agent(
+            Summary.CURVATURE, own, int(np.count_nonzero(self.sizes))
+        )
         return self.target.curvature * everyone
 
     def column_curvatures(self) -> Tensor:
@@ -45,17 +49,14 @@ class LinearFit:
         each = (
             self._in_a_batch(*_column_squares(x)) * share for x, _, share in self._weighted_shards()
         )
-        own = functools.reduce(torch.maximum, each, 0 * self.decay).tolist()
-        everyone = torch.tensor(
-            self.network.ranks.values(Summary.CURVATURE, own), dtype=torch.float64
-        )
-        return self.target.curvature * everyone.amax(0)
+        own = functools.reduce(torch.maximum, each, 0 * self.decay)
+        return self.target.curvature * self.statistics.bound(Summary.CURVATURE, own)
 
     def has_long_rows(self) -> bool:
         """Whether a few rows of some agent are so long that they alone decide the step."""
         lengths = (x.square().sum(1).to_dense() for x, _ in self.shards())
         found = any(own.max() > _LONG * own.median() for own in lengths)
-        return any(self.network.ranks.values(Summary.CURVATURE, found))
+        return bool(self.statistics.bound(Summary.CURVATURE, torch.tensor([1.0 * found])))
 
     def slope_left(self, model: nn.Module) -> float:
         """The pooled objective's slope at `model` over the loss's at 0, in each column's unit."""
@@ -84,7 +85,7 @@ class LinearFit:
                 moved = prox((x - step * own.view_as(x)).expand(count, *x.shape), step)[0]
                 own.copy_((x - moved).view_as(own) / step)
         left, whole = ((g.square() / squares).sum().item() for g in (slope, first))
-        return ranks.first(Summary.SCORES, math.sqrt(left / max(whole, 1e-300)))
+        return ranks.first(Summary.SIGNALS, math.sqrt(left / max(whole, 1e-300)))
 
     def padded_shards(self) -> Iterator[tuple[Tensor, Tensor, float]]:
         """Each agent's inputs, with a column of ones for a bias, its targets and its weight."""

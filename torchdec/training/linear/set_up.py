@@ -36,11 +36,21 @@ def study_linear(task: Any, config: Config, rules: int, solutions: Any) -> Optim
         )
     rounds_up = data.has_own_files and Behaviour.RARE_VALUES_STAY.holds(rules)
     fit = LinearFit(
-        network, task.target, shards, data.sizes, bias, task.batches.size, decay, prox_of, rounds_up
+        network,
+        task.statistics,
+        task.target,
+        shards,
+        data.sizes,
+        bias,
+        task.batches.size,
+        decay,
+        prox_of,
+        rounds_up,
     )
     # Second derivatives tell much of the rows, and training does not need them.
     would_send = data.has_own_files and len(network.local) < network.size
     size = sum(parameter[0].numel() for parameter in task.parameters)
     optimality = Optimality(config, fit, size, not would_send, solutions)
     optimality.solves &= data.is_fixed and task.target.is_bounded and bool(data.sizes.all())
+    optimality.solves &= not task.statistics.hides_models
     return optimality

@@ -64,12 +64,16 @@ class Coefficients(Feature):
         self._terms = Terms(features, intercepts, job.config.data_keys.get("reference") or {})
         self._width, self._keys = len(features), job.config.data_keys
         self._result: dict[str, Any] = {}
+        if not reason:  # Newton's method starts there
+            for parameter in model.parameters():
+                nn.init.zeros_(parameter)
+            task.target.start(model)
 
     def gradients(self, compute: Callable[[], Tensor]) -> Tensor:
         if self._reason:
             return compute()
         model = np.zeros(self._terms.matrix.shape[1])
-        if len(model) > self._width:  # the first model's bias is a fair start
+        if len(model) > self._width:
             model[self._width :] = self._task.first_model.bias.item()  # type: ignore[operator]
         fit = self._fit(model[self._terms.free])
         model[self._terms.free] = fit.estimates

@@ -38,7 +38,6 @@ class StudyPlan(Plan):
             dtype="float64",
             optimizer=one_step.optimizer,
             compression=None,
-            min_sites=10**6 if config.members_change else None,  # which is all
             train=dataclasses.replace(one_step.train, coefficients=True, alone=train.alone),
         )
 

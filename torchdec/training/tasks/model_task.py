@@ -207,6 +207,9 @@ class ModelTask(Task):
         self._seed(step)
         return self.gradients.compute(self.module, step)
 
+    def losses(self, step: int) -> Tensor:
+        return (self.compute_gradients(step) * self.batches.at(step)[1]).sum(1)
+
     def twin(self) -> Task:
         twin = copy.copy(self)
         twin.module = copy.deepcopy(self.module)

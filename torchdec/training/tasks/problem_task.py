@@ -54,6 +54,9 @@ class PointTask(Task):
         self.x.grad = self.gradient(x)
         return x
 
+    def losses(self, step: int) -> Tensor:
+        return self.smooth_values(self.compute_gradients(step)).detach()
+
     def twin(self) -> Task:
         twin = copy.copy(self)
         twin.x = self.network.parameter(self.x)

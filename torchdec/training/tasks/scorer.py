@@ -146,7 +146,9 @@ class Scorer:
 
     def _all_agree(self) -> bool:
         sent = [own for own in tensors_of(self.agents.module).values() if is_sent(own)]
-        return self.has_one_model and all(alike(sent, self.network))
+        return self.has_one_model and (
+            self.statistics.hides_models or all(alike(sent, self.network))
+        )
 
     def _worst_accuracy(self, spare: nn.Module, scored: PerRow) -> float:
         network, test, agents = self.network, self.data.test, self.agents
@@ -161,12 +163,14 @@ class Scorer:
             for name, rows in tensors_of(agents.module).items()
         }
         sums = torch.tensor([0.0] * network.size + [len(test)], dtype=torch.float64)
-        for agent in network.alive:
+        liars = network.router.liars.agents if network.router.liars else ()
+        honest = [agent for agent in network.alive if agent not in liars]
+        for agent in honest:
             for name, tensor in tensors_of(spare).items():
                 tensor.copy_(models[name][agent])
             sums[agent] = self._score(spare, test, self._tested)["right"].sum()
         sums = self.statistics.sum(Summary.SCORES, sums)
-        return float(sums[network.alive].min() / sums[-1])
+        return float(sums[honest].min() / sums[-1])
 
     def _score_test_rows(self, model: nn.Module) -> PerRow:
         """Rows that all ranks hold are scored by one, so that the sums count them once."""

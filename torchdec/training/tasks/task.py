@@ -47,6 +47,10 @@ class Task:
         """Set every `.grad`, and return values per agent that blow up if the run diverges."""
         raise NotImplementedError
 
+    def losses(self, step: int) -> Tensor:
+        """`compute_gradients`, but it returns each local agent's loss."""
+        raise NotImplementedError
+
     def twin(self) -> "Task":
         """The same task on a copy of the parameters, to compute a gradient beside the steps."""
         raise NotImplementedError

@@ -1,11 +1,15 @@
 """The rows that each local agent takes at a step, and their weights in its loss."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from ...data import Batches
 from ...network import Network
+
+_ROWS_AT_ONCE = 8192
 
 
 class WeightedBatches:
@@ -18,12 +22,13 @@ class WeightedBatches:
     """
 
     counts: np.ndarray | None = None
+    _factor = 1.0
 
     def __init__(
         self, sizes: np.ndarray, network: Network, size: int | str, seed: int, like: Tensor
     ) -> None:
         self._sizes, local = sizes, network.local
-        own = torch.from_numpy(sizes[local])
+        self._own = own = torch.from_numpy(sizes[local])
         self.starts = own.cumsum(0) - own
         self.size = size if isinstance(size, int) else None
         # An agent with no rows takes some other row, with weight 0.
@@ -51,7 +56,14 @@ class WeightedBatches:
         shares = torch.from_numpy((np.arange(most) < counts) * self.size / counts)
         return self._drawn[step][:, :most], self._weights[:, :most] * shares.to(self._weights)
 
+    def all_rows_in_parts(self) -> Iterator[tuple[Tensor, Tensor]]:
+        """Rows and weights as `at` gives them, which together are the local agents' shards."""
+        own = self._own[:, None]
+        for places in torch.arange(max(int(own.max()), 1)).split(max(_ROWS_AT_ONCE // len(own), 1)):
+            rows = self.starts[:, None] * (own > 0) + places % own.clamp(min=1)
+            yield rows, (places < own).double() * self._factor / self._sizes.mean()
+
     def weigh_among(self, present: np.ndarray) -> float:
-        factor = float(self._sizes.mean() / self._sizes[present].mean())
+        self._factor = factor = float(self._sizes.mean() / self._sizes[present].mean())
         self._weights = self._first_weights * factor
         return factor

@@ -4,13 +4,13 @@ import dataclasses
 from pathlib import Path
 from typing import Any
 
-from ...config import Layers
-from ...errors import InputError
-from ...runs.folder import claim
-from ..observer import Observer
-from ..opening import Opened, with_job
-from ..tasks import ModelTask
-from .plan import write_description
+from ..config import Layers
+from ..errors import InputError
+from ..runs.folder import claim
+from .checks.plan import write_description
+from .observer import Observer
+from .opening import Opened, with_job
+from .tasks import ModelTask
 
 
 @dataclasses.dataclass

@@ -1,0 +1,18 @@
+# Small batches with and without variance reduction, on LIBSVM's a9a. Give it as data.file.
+dtype: float64
+topology: {name: ring, agents: 8}
+data: {file: ../data/a9a, partition: iid, test_fraction: 0, standardize: false}
+model: linear
+loss: logistic
+prox: {name: squared_l2, weight: 0.001}
+optimizer: {name: nids, lr: auto, momentum: 0}
+train: {steps: 20000, batch_size: 32, schedule: constant, variance_reduction: svrg}
+compare:
+  title: Logistic regression on a ring of 8
+  x: gradients
+  y: distance
+  methods:
+    - {label: batches of 32 with SVRG}
+    - {label: batches of 32, train: {variance_reduction: null}}
+    - {label: full batches, train: {variance_reduction: null, batch_size: full}}
+    - {label: full batches with momentum, momentum: auto, train: {variance_reduction: null, batch_size: full}}

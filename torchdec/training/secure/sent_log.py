@@ -1,0 +1,42 @@
+"""sent.csv, a site's own record of all that it has sent."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+from ...files import disk
+from ...runs.logs import Metrics, csv_text
+from ..feature import Feature, RunContext
+from ..job import Job
+
+_FIELDS = ("step", "kind", "to", "bytes", "masked")
+
+
+class SentLog(Feature):
+    """A line adds up what went to one site since the last logged step. Step 0 is the set-up."""
+
+    _path: Path | None = None
+
+    def __init__(self, job: Job) -> None:
+        self._job, self._ranks = job, job.network.ranks
+
+    def run(self, finish: Callable[[], None], context: RunContext) -> None:
+        own = "" if context.folder.writes else f"-rank-{self._job.network.rank}"
+        self._path = context.folder.path / f"sent{own}.csv"
+        try:
+            self.metrics()
+            finish()
+        finally:
+            self.metrics()
+
+    def metrics(self) -> Metrics:
+        if self._path:
+            step, name = self._job.step, self._ranks.name
+            lines = [
+                (step, label.kind, name(peer), count, "yes" if label.is_masked else "no")
+                for (label, peer), count in sorted(self._ranks.sent.items())
+                if count
+            ]
+            with disk.writing(self._path), self._path.open("a", encoding="utf-8") as file:
+                file.write(csv_text(lines if file.tell() else [_FIELDS, *lines]))
+            self._ranks.sent.clear()
+        return {}
