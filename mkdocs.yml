@@ -31,6 +31,7 @@ nav:
       - comparing.md
       - choosing-a-method.md
       - poor-links.md
+      - research.md
       - accuracy.md
       - papers.md
       - adding-a-method.md
@@ -39,12 +40,16 @@ nav:
       - scripts.md
       - other-trainers.md
       - several-machines.md
+      - few-rounds.md
       - slow-machines.md
       - benchmarks.md
   - A consortium of sites:
       - own-files.md
+      - checking-data.md
       - joining-sites.md
+      - study.md
       - what-leaves-a-site.md
+      - secure-sums.md
       - privacy.md
       - pretrained.md
       - personal-layers.md
@@ -55,6 +60,7 @@ nav:
       - reference/combinations.md
       - reference/torchdec.md
       - reference/optim.md
+      - reference/method-interface.md
       - reference/topology.md
       - reference/prox.md
       - reference/data-and-privacy.md

@@ -30,7 +30,7 @@ def run_line(line, cli):
     words = words[words.index("torchdec") + 1 :]
     if words[0] == "site" and not shutil.which("wg"):
         return
-    words += ["train.steps=2"] * (words[0] not in ("predict", "configs", "site"))
+    words += ["train.steps=2"] * (words[0] not in ("predict", "configs", "site", "report"))
     words += ["model.id=base", "data.max_tokens=12"] * ("text_adapter" in words)
     words += ["compare.seeds=1"] * (words[0] == "compare")
     status, output = cli(*words, *["data.root=data", "data.download=false"] * ("fashion" in line))

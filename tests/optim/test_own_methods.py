@@ -49,7 +49,7 @@ def test_attributes_of_a_plain_subclass_are_left_alone():
 
 
 def test_built_in_methods_use_only_what_is_documented():
-    page = (ROOT / "docs/adding-a-method.md").read_text()
+    page = (ROOT / "docs/reference/method-interface.md").read_text()
     base = (ROOT / "torchdec/optim/base.py").read_text()
     for path in Path(td.optim.__file__).with_name("methods").glob("*.py"):
         for node in ast.walk(ast.parse(path.read_text())):

@@ -24,7 +24,7 @@ from ..tuning.rounds import MixingPolynomial, check_rounds, mixing_polynomial
 @dataclass
 class _Scratch:
     relay: PolynomialLink
-    census: TreeSum
+    sums: TreeSum
     divisor: Tensor | None  # d, which only a prox needs whole
     agents: int
     rates: Tensor | None = None  # each column's 1 / α, if the groups differ in it
@@ -122,13 +122,13 @@ class Adam(DecentralizedOptimizer[_Scratch]):
     def make_scratch(self, rows: Rows, wire: Neighbours) -> _Scratch:
         graph = wire.graph.with_balance()
         weights = wire.weights(self._mixing * graph.values[wire.incoming])
-        census = wire.census("squares_tally", "mean_tally")
-        return _Scratch(wire.rounds(self._recurrence, weights), census, None, wire.agents)
+        sums = wire.tree_sum("squares_tally", "mean_tally")
+        return _Scratch(wire.rounds(self._recurrence, weights), sums, None, wire.agents)
 
     def repair(self, rows: Rows, survivors: PresentAgents) -> None:
         survivors.centre(rows.state("correction"))
         rows.state("common_divisor").copy_(survivors.mean(rows.state("common_divisor")))
-        squares, means = self.scratch.census.tallies  # the census under way is lost
+        squares, means = self.scratch.sums.tallies  # the sum under way is lost
         squares.zero_()
         means.zero_()
 
@@ -137,19 +137,19 @@ class Adam(DecentralizedOptimizer[_Scratch]):
 
     def update(self, rows: Rows, gradient: Any) -> None:
         scratch, c, common = self.scratch, rows.state("correction"), rows.state("common_divisor")
-        relay, census, e = scratch.relay, scratch.census, None
+        relay, sums, e = scratch.relay, scratch.sums, None
         if rows.has_prox:
             e = rows.state("prox_shift")
             scratch.divisor = rows.new() if scratch.divisor is None else scratch.divisor
         z = self._step_alone(rows, gradient)
-        census.send()
+        sums.send()
         rates, share = self._rates(rows), self._scale * self.theta * relay.gains.correction
         for of, pull in relay.pulls(z, plus=e):
             of(z).add_(pull, alpha=self._scale * relay.gains.mixing)
             rate, pull = (rates, pull) if isinstance(rates, float) else (1, pull.mul_(of(rates)))
             of(c).addcmul_(pull, of(common), value=share * rate)
-        if census.receive(lambda: self._conclude(rows)):
-            common.copy_(census.tallies[0])
+        if sums.receive(lambda: self._conclude(rows)):
+            common.copy_(sums.tallies[0])
         if e is None or scratch.divisor is None:
             rows.commit()
         else:
@@ -188,8 +188,8 @@ class Adam(DecentralizedOptimizer[_Scratch]):
             torch.addcmul(zero, torch.sub(g, c, out=d), d, value=1 / size, out=d)
             v.lerp_(d.clamp_(max=torch.addcmul(zero, g, g, value=1 / size)), 1 - beta2)
         first, second = _bias_corrections(piece)
-        if self.scratch.census.starts:
-            squares, means = map(piece.of, self.scratch.census.tallies)
+        if self.scratch.sums.starts:
+            squares, means = map(piece.of, self.scratch.sums.tallies)
             torch.div(v, second * size, out=squares)
             torch.div(m, first * size, out=means)
         torch.add(d.new_tensor(piece.group["eps"]), torch.sqrt(v, out=d), alpha=second**-0.5, out=d)
@@ -216,13 +216,13 @@ class Adam(DecentralizedOptimizer[_Scratch]):
 
     def _conclude(self, rows: Rows) -> None:
         """D from the sums. v has the pooled gradient's noise, but just 1/n of its mean's square."""
-        (squares, means), signal = self.scratch.census.tallies, rows.state("mean_avg_sq")
+        (squares, means), signal = self.scratch.sums.tallies, rows.state("mean_avg_sq")
         for span in rows.spans:
-            kept = span.group["betas"][1] ** self.scratch.census.period
+            kept = span.group["betas"][1] ** self.scratch.sums.period
             span.group["census_weight"] = kept * span.group.get("census_weight", 0.0) + 1 - kept
         for piece in rows.pieces:
             group, of = piece.group, piece.of
-            kept = group["betas"][1] ** self.scratch.census.period
+            kept = group["betas"][1] ** self.scratch.sums.period
             of(signal).lerp_(of(means).square_(), (1 - kept) / group["census_weight"])
             of(squares).add_(of(signal), alpha=1 - 1 / self.scratch.agents)
             of(squares).clamp_(min=of(signal)).sqrt_().add_(group["eps"])

@@ -23,7 +23,7 @@ _Sender = TypeVar("_Sender", StateLink, PushSum, RunningSums)
 
 
 class Neighbours:
-    """What `make_scratch` is handed. docs/adding-a-method.md describes each member."""
+    """What `make_scratch` is handed. docs/reference/method-interface.md describes each member."""
 
     def __init__(
         self, network: Network, rows: Rows, progress: Progress, compression: Compression | None
@@ -79,8 +79,10 @@ class Neighbours:
     def relay_sum(self) -> RelaySum:
         return RelaySum(self._network.router, self._rows, self._progress)
 
-    def census(self, *names: str) -> TreeSum:
+    def tree_sum(self, *names: str) -> TreeSum:
         return TreeSum(self._network.router, self._rows, self._progress, names)
+
+    census = tree_sum  # its released name
 
     def exact_mean(self, is_direct: bool = False) -> ExactMean:
         return ExactMean(self._network, self._rows, self._progress, self._compression, is_direct)
