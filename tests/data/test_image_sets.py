@@ -63,3 +63,31 @@ def test_sets_with_forms_of_their_own_train(name, monkeypatch):
         with pytest.raises(td.InputError, match="differ in size.*data.size"):
             td.train(config, "topology.agents=3")
     assert td.train(config, "topology.agents=3", "data.size=8").summary["test_loss"] > 0
+
+
+def test_an_image_is_read_as_a_viewer_shows_it():
+    from torchdec.data.image_files import open_image
+
+    stored, exif = np.arange(6, dtype=np.uint8).reshape(2, 3) * 50, Image.Exif()
+    exif[274] = 6  # the camera was on its side
+    Image.fromarray(stored).save("side.png", exif=exif)
+    Image.fromarray(stored.astype(np.uint16) * 257).save("deep.png")
+    Image.new("RGBA", (2, 2)).save("clear.png")
+    assert np.array_equal(np.asarray(open_image("side.png"))[..., 0], np.rot90(stored, -1))
+    assert np.array_equal(np.asarray(open_image("deep.png"))[..., 0], stored)
+    assert np.asarray(open_image("clear.png")).min() == 255
+
+
+def test_hidden_folders_a_lacking_class_grey_images_and_numbers_as_names():
+    from torchdec.config import load_layers
+    from torchdec.training.feature import SetUp
+    from torchdec.training.opening import new_job
+
+    write_images("data/train", ["10", "20", "30", ".ipynb_checkpoints"], 4, "L")
+    write_images("data/val", ["10", "30"], 1, "L")
+    Path("data/train/10/photo.heic").touch()
+    words = ["data={name: ImageFolder, size: 8}", "loss=least_squares", "topology.agents=2"]
+    with pytest.warns(UserWarning, match=".heic, which are left out"):
+        data = new_job(SetUp(load_layers(None, words).config())).task.data
+    assert data.train.targets().unique().tolist() == [10, 20, 30] and data.augment is None
+    assert data.test.targets().tolist() == [10, 30]

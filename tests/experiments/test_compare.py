@@ -162,3 +162,16 @@ def test_numbers_stay_whole_in_80_columns(cli, monkeypatch):
         row["bytes_sent"] in output and f"{float(row['error']):.4g}" in output
         for row in table("all")
     )
+
+
+def test_one_penalty_is_the_best_and_a_method_of_ones_own_goes_by_its_name(plots_unsaved):
+    Path("mine.py").write_text("import torchdec as td\nclass Mine(td.optim.NIDS): pass\n")
+    words = ["compare.methods=[mine.py:Mine]", "prox={name: l1, weight: [0.001, 0.1]}"]
+    graph = "topology={name: complete, agents: 3, directed: false}"
+    results = td.compare(
+        {"data": "iris", "model": "linear"}, *words, graph, "train.steps=9"
+    ).results
+    assert [(own["method"], own["best"]) for own in results] == [
+        ("Mine, weight 0.001", True),
+        ("Mine, weight 0.1", False),
+    ]

@@ -95,3 +95,17 @@ def test_a_released_folder():
     np.savetxt("new.csv", iris.data[held], delimiter=",")
     right = td.predict("run", "new.csv").values == iris.target_names[iris.target[held]]
     assert right.mean() == summary()["test_accuracy"]
+
+
+def test_a_label_stays_text(cli):
+    Path("rows.csv").write_text("x,y\n" + "0,=1+1\n1,\x1b[2Jwell\n" * 9)
+    cli(
+        "train",
+        "data.file=rows.csv",
+        "model=linear",
+        "topology.agents=2",
+        "train.steps=30",
+        "out=run",
+    )
+    output = cli("predict", "run", "rows.csv")[1]
+    assert "\n'=1+1," in output and "\x1b" not in output

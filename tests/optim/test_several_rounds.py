@@ -162,3 +162,9 @@ def test_base_graphs_keep_the_papers_theorem(degree):
 
 def test_base_2_graphs_have_the_papers_lengths():
     assert [td.topology.base(n).rounds.period for n in (5, 6, 8)] == [5, 4, 3]
+
+
+@pytest.mark.parametrize("agents", [2, 3, 4])
+def test_auto_takes_one_round_on_a_complete_graph(agents):
+    run = Run(Quadratic(agents), td.optim.NIDS, td.topology.complete(agents), 0.1, rounds="auto")
+    assert run.optimizer.rounds == 1

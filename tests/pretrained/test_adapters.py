@@ -239,3 +239,33 @@ def test_the_checksum_covers_all_that_decides_the_outputs(part):
         file.write_text(file.read_text().replace(old, new))
     with pytest.raises(td.InputError, match="its checksum differs"):
         td.predict("run", "images" if part == "buffer" else ["my fee"])
+
+
+def test_a_quantity_far_from_zero_is_learned_and_scaled_back():
+    write_model("bert")
+    table = texts(90)
+    table.assign(category=2500 + 700 * (table.index % 3)).to_csv("rows.csv", index=False)
+    words = ["model={name: pretrained, id: base}", "loss=least_squares", "topology.agents=2"]
+    words += ["data={file: rows.csv, text: text, target: category, partition: iid}"]
+    run = td.train(None, *words, "train.steps=60", "optimizer.lr=0.01")
+    assert td.predict(run, "rows.csv").score["rmse"] < 300  # their deviation is 570
+
+
+@pytest.mark.parametrize("kind", ["t5", "gpt2"])
+def test_an_end_token_within_a_text_trains_and_the_adapter_loads_pads_and_merges(kind):
+    from peft import AutoPeftModelForSequenceClassification
+    from transformers import AutoTokenizer
+
+    write_model(kind)
+    table = texts(30)
+    table.loc[::2, "text"] += " <end> my"
+    table.to_csv("rows.csv", index=False)
+    words = ["model={name: pretrained, id: base, lora: 2}", "topology.agents=2", "train.steps=3"]
+    run = td.train(None, *words, "data={file: rows.csv, text: text, target: category}", "out=run")
+    tokenizer, given = AutoTokenizer.from_pretrained("run/adapter"), ["my", "my the is"]
+    model = AutoPeftModelForSequenceClassification.from_pretrained(
+        "run/adapter", num_labels=3, pad_token_id=tokenizer.pad_token_id
+    )
+    inputs = tokenizer(given, padding=True, return_tensors="pt", return_token_type_ids=False)
+    chances = model.merge_and_unload().eval()(**inputs).logits.softmax(1).detach()
+    np.testing.assert_allclose(chances, td.predict(run, given).probabilities, atol=1e-5)

@@ -98,7 +98,7 @@ def test_a_listener_reads_a_sites_mean_gradient_and_hessian_only_without_secure(
     np.testing.assert_allclose(masked.iloc[:, :5], plain.iloc[:, :5], rtol=1e-8)
     sent = pd.read_csv("True/sent.csv").groupby(["kind", "masked"]).bytes.sum()
     assert sent["Second derivatives", "yes"] and ("Second derivatives", "no") not in sent
-    assert set(pd.read_csv("True/describe.csv", dtype=str).site) == {"(all)", "0"}
+    assert set(pd.read_csv("True/describe.csv", dtype=str).site) == {"0"}
 
 
 METHODS = {
@@ -180,13 +180,12 @@ def test_across_a_death_and_a_return_there_is_no_total_of_fewer_sites():
 
 FEATURES = [
     ["optimizer.rounds=2"],
-    ["train.pace=auto", "train.batch_size=8"],
     ["train.patience=9", "data.validation_fraction=0.2"],
     ["model=mlp", "model.personal=2"],
     ["train.alone=true"],
     ["train.variance_reduction=svrg"],
     ["loss=poisson", "data.target=grade"],
-    ["optimizer=local_adam", "train.pace=auto", "optimizer.local_steps=auto"],
+    ["optimizer=local_adam", "optimizer.local_steps=auto"],
 ]
 
 
@@ -211,3 +210,13 @@ def test_sent_csv_adds_up_to_what_was_handed_to_the_sockets():
         lines = pd.read_csv(f"site{site}/sent.csv")
         assert lines[lines.kind != "Framing"].bytes.sum() == pytest.approx(total, rel=0.05)
         assert set(lines.masked) == {"no"} and lines.step.nunique() == 11
+
+
+def test_a_site_whose_file_has_changed_cannot_resume():
+    words = [*RUN, *STEPS, "secure=true", "elastic=true", "out=site{rank}"]
+    assert [status for status, _ in on_ranks(3, command, *words)] == [0, 0, 0]
+    table = pd.read_csv("1.csv")
+    table.assign(grade=table.grade[::-1].to_numpy()).to_csv("1.csv", index=False)
+    with Ranks(3, command, *words, "train.steps=40") as job:
+        ((status, output),) = job.wait([1])
+    assert status == 2 and "would show the change" in output

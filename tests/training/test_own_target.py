@@ -46,3 +46,15 @@ def test_a_kind_from_one_file_trains_scores_and_predicts():
     assert td.predict(run, x).values == pytest.approx(expected, rel=1e-5)
     miss = np.abs(expected - table.visits).mean() / 10
     assert run.summary["test_miss"] == run.metrics[-1]["test_miss"] == pytest.approx(miss, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [
+        lambda out, y: (out - y).square() * (out.exp() / out.exp().sum()),
+        lambda out, y: (out.logcumsumexp(0) - out).mul(y).mean(),
+    ],
+)
+def test_a_loss_that_couples_rows_is_refused(loss):
+    with pytest.raises(td.InputError, match="depends on no other"):
+        td.train({"data": "diabetes", "model": "linear", "loss": loss}, "train.steps=2")

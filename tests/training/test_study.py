@@ -250,3 +250,15 @@ def test_any_run_has_a_report_and_a_private_one_has_no_exact_score(cli, words):
     td.train(None, *words, "train.steps=20", "out=run")
     assert cli("report", "run")[0] == 0 and cli("report", ".")[0] == 2
     assert "accuracy" not in Path("run/report.html").read_text()
+
+
+def test_a_tiny_target_and_a_step_that_overflows():
+    table = write_sites()
+    table.weight *= 1e-9
+    table.loc[:2, ["ward", "falls"]], table.loc[3:, "ward"] = ["north", 9000], "west"
+    table.loc[200:, "ward"] = "east"
+    for site in range(4):
+        table[table.site == site].drop(columns="site").to_csv(f"{site}.csv", index=False)
+    for loss in ("least_squares", "poisson"):
+        td.train(None, *FIT, *words_for(loss), "data.min_count=1", f"out={loss}")
+        assert_equal_to(reference(loss, table), loss)

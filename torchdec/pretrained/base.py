@@ -1,5 +1,6 @@
 """A pretrained model: how it wants its inputs, the module that trains, and its export."""
 
+import copy
 import functools
 import hashlib
 import json
@@ -79,6 +80,8 @@ class Base(ModelSource):
             ]
             found = self._processor(own, truncation=True, max_length=most)["input_ids"]
             for row, ids in enumerate(found, start):
+                if self._config.is_encoder_decoder:  # it finds a text's end by the one end token
+                    ids = [k for k in ids[:-1] if k != self._processor.eos_token_id] + ids[-1:]
                 ids = (self._with_both_ends(ids) if self.purpose == "language" else ids)[:most]
                 result[row, : len(ids) or 1] = torch.tensor(ids or [self._padding])
         return result
@@ -204,7 +207,10 @@ class Base(ModelSource):
         with quietly():
             more = {"save_embedding_layers": False} if self.options.lora else {}
             model.model.save_pretrained(str(folder), **more)
-            self._processor.save_pretrained(folder)
+            processor = copy.deepcopy(self._processor)
+            if self.purpose != "images" and processor.pad_token is None:
+                processor.pad_token = processor.convert_ids_to_tokens(self._padding)
+            processor.save_pretrained(folder)
         (folder / "README.md").unlink(missing_ok=True)  # a blank form
         if self.purpose != "language":
             labels = list(model.model.config.id2label.values())

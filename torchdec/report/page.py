@@ -9,7 +9,6 @@ from typing import Any
 from .._checks import needing
 from ..config.checking import resolved
 from ..config.files import read_config, to_yaml
-from ..data.tables.checks import ALL
 from ..errors import InputError
 from ..experiments.tables import cell_text
 from ..files import disk
@@ -57,7 +56,7 @@ def _values(folder: Path, summary: dict[str, Any], settings: dict[str, Any]) -> 
     ratio, curves = RATIOS.get(settings.get("loss.name", "")), summary.get("curves") or {}
     description, sites = _lines(folder / "describe.csv"), summary.get("sites") or []
     if settings.get("secure"):  # only totals have left the site
-        description, sites = [own for own in description if own["site"] == ALL], []
+        description, sites = [], []
     sent = Counter[tuple[str, str]]()
     for line in _lines(folder / "sent.csv"):
         sent[line["kind"], line["masked"]] += int(line["bytes"])

@@ -19,14 +19,17 @@ LEAST_SITES = 3
 MASKED = frozenset(
     Summary[name]
     for name in (
-        *("CLASSES_IN_TRAINING", "CLASS_COUNTS", "TARGET_SUMS", "SCALING", "DESCRIPTION"),
-        *("PROFILES", "CURVATURE", "MODELS", "DISTANCES", "SCORES", "SCORE_HISTOGRAMS"),
+        *("CLASSES_IN_TRAINING", "CLASS_COUNTS", "TARGET_SUMS", "SCALING"),
+        *("CURVATURE", "MODELS", "DISTANCES", "SCORES", "SCORE_HISTOGRAMS"),
         *("GRADIENT", "HESSIAN"),
     )
 )
 NOT_SENT = frozenset(
     Summary[name]
-    for name in ("SITE_SCORES", "OPTIMIZER_STATE", "NOISY_STATISTICS", "CURVES", "SCRIPT")
+    for name in (
+        *("DESCRIPTION", "PROFILES", "SITE_SCORES", "OPTIMIZER_STATE", "NOISY_STATISTICS"),
+        *("CURVES", "SCRIPT"),
+    )
 )
 # A number is cut into words of 48 bits. Their other 16 bits leave room for the sum.
 _WIDE = [2.0**power for power in (72, 24, -24, -72, -120)]

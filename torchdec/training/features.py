@@ -89,6 +89,7 @@ CONFLICTS = {
     ("compression", "secure"): "sends messages that cannot be added up under their masks",
     ("privacy", "secure"): "sends each site's noisy statistics, which are not masked",
     ("mixed BatchNorm", "secure"): "sends a site's statistics to its neighbours",
+    ("pacing", "secure"): "would repeat a step with one site's batch changed, and so show it",
     ("Adam", "secure"): "sends a site's own model, unlike allreduce with a local_optimizer",
     ("liars", "secure"): "is a simulation, with nothing to hide",
     ("liars", "compression"): "falsifies whole messages",

@@ -4,7 +4,7 @@ import warnings
 from typing import Any
 
 from ...data.tables.checks import FIELDS
-from ...errors import SiteWarning
+from ...errors import InputError, SiteWarning
 from ...files import disk
 from ...network import Summary
 from ...runs.folder import RunFolder
@@ -41,6 +41,10 @@ class DataRecord(Feature):
             if before.get(site, checksum) != checksum:
                 self._changed.add(site)
                 text = f"The file of site {site} has changed since the run stopped."
+                if self._task.statistics.hides_models:
+                    raise InputError(
+                        f"{text} Its totals would show the change. Bring the file back."
+                    )
                 warnings.warn(f"{text} To begin anew, pass --overwrite.", SiteWarning, 2)
 
     def summary(self) -> dict[str, Any]:

@@ -76,8 +76,10 @@ def _until_it_runs(attempt: Callable[[], Any], memory: SiteMemory, note: Any) ->
         except SetUpAgain as reason:
             note(f"{reason} The job is set up again, and goes on from its last step.")
         except CommunicationError as error:
+            memory.has_met = True
             note(f"{str(error).partition('. A rank')[0]}. Waiting for all ranks to start again.")
         except TorchdecError as error:  # a newcomer's mistake must not end a job that has run
+            memory.has_met = True
             waits = memory.known.job or memory.known.sites
             if not (waits and getattr(error, "blamed_on", None) == "another rank"):
                 raise

@@ -31,6 +31,7 @@ class SiteMemory:
         """`folder` is None if nothing is to be taken from an earlier life."""
         self.folder, self._path, self._complaint = folder, config.sites, ""
         self._config, self.is_fixed = config, bool(config.secure)
+        self.has_met = False  # the other sites, in a set-up that then failed
         self.absences: list[dict[str, Any]] = []
         self.known = KnownJob(site=config.site or "", is_waiting=self._follow_the_file)
         if config.sites:
@@ -59,7 +60,7 @@ class SiteMemory:
         """The sites that this site's file lists now. A file with a mistake changes nothing."""
         try:
             sites = self._read()
-            if self.is_fixed and self.known.job and sites != self.known.sites:
+            if self.is_fixed and (self.known.job or self.has_met) and sites != self.known.sites:
                 raise InputError(f"The sites file has changed. {KEEPS_ITS_SITES}")
             return sites
         except InputError as error:

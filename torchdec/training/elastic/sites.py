@@ -140,6 +140,7 @@ class SiteInLockstep(Site):
                 "others' state. Bring back the lost folder, or start all sites with --overwrite."
             )
         context.rewind(max(common))
+        self._job.network.ranks.require_same({"the step of their checkpoints": self._job.step})
         self._membership.mark_repaired()
 
 

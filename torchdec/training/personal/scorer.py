@@ -43,7 +43,9 @@ class PersonalScorer(Scorer):
             parts.append(super()._score(as_agent(model, self.agents, place), source, target, own))
         return joined(parts)
 
-    def _worst_accuracy(self, spare: nn.Module, scored: PerRow) -> float:
+    def _worst_accuracy(self, spare: nn.Module, scored: PerRow) -> float | None:
+        if self.statistics.hides_models:  # each site knows only its own score
+            return None
         return min(site["test_accuracy"] for site in self._by_site(scored) if site["test_rows"])
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy import stats
+from scipy import special
 from torch import Tensor, nn
 
 from ..._checks import listing
@@ -121,23 +121,23 @@ class Coefficients(Feature):
         events = {"logistic": min(events, rows - events), "least_squares": rows}.get(
             self._loss, events
         )
-        variances, law = np.diag(matrix @ fit.covariance @ matrix.T), stats.norm()
+        variances, freedom = np.diag(matrix @ fit.covariance @ matrix.T), math.inf
         endless = np.abs(matrix @ fit.next_step) * terms.units > 1e-2
         if self._loss == "least_squares":
             variances = variances * 2 * fit.loss / max(rows - size, 1)
-            law, endless = stats.t(max(rows - size, 1)), np.zeros(len(endless), bool)
+            freedom, endless = max(rows - size, 1), np.zeros(len(endless), bool)
         errors = np.sqrt(variances.clip(0)) * (1 if events > size else np.nan)
         estimates = np.where(fit.repeats | endless, np.nan, matrix @ fit.estimates)
         notes = _missing_estimates(np.array(terms.names), fit.repeats, endless)
         notes += self._cautions(events, size)
-        return self._table(estimates, errors, law, notes) | {"newton_rounds": fit.rounds}
+        return self._table(estimates, errors, freedom, notes) | {"newton_rounds": fit.rounds}
 
     def _cautions(self, events: float, size: int) -> list[str]:
         what, data = "rows" if self._loss == "least_squares" else "events", self._task.data
         few, narrow = f"There are only {events:g} {what} for {size} terms", "too narrow"
-        gaps = [
-            line["missing"] for line in data.description if line["column"] != data.record["target"]
-        ]
+        own = (line for line in data.description if line["column"] != data.record["target"])
+        has_gaps = torch.tensor([1.0 * any(line["missing"] for line in own)])
+        gaps = self._task.statistics.sum(Summary.VERDICTS, has_gaps)
         notes = {
             f"{few}, so there are no intervals. Drop some columns.": events <= size,
             f"{few}, so the intervals are rough.": what == "events"
@@ -151,11 +151,22 @@ class Coefficients(Feature):
         }
         return [text for text, holds in notes.items() if holds]
 
-    def _table(self, estimates: np.ndarray, errors: np.ndarray, law: Any, notes: list[str]) -> Any:
+    def _table(
+        self, estimates: np.ndarray, errors: np.ndarray, freedom: float, notes: list[str]
+    ) -> Any:
+        """With infinitely many degrees of `freedom`, Student's law is the normal one."""
         errors = errors + 0 * estimates
-        low, high = (estimates + sign * law.ppf(0.975) * errors for sign in (-1, 1))
+        low, high = (
+            estimates + sign * special.stdtrit(freedom, 0.975) * errors for sign in (-1, 1)
+        )
         with np.errstate(all="ignore"):
-            columns = [estimates, errors, low, high, 2 * law.sf(np.abs(estimates / errors))]
+            columns = [
+                estimates,
+                errors,
+                low,
+                high,
+                2 * special.stdtr(freedom, -np.abs(estimates / errors)),
+            ]
             columns += list(np.exp([estimates, low, high])) if RATIOS.get(self._loss) else []
         lines = [
             dict(zip(FIELDS, [name, *(v if math.isfinite(v) else None for v in own)], strict=False))
@@ -175,7 +186,7 @@ class Coefficients(Feature):
             )
             model = torch.cat([weight, *bias]).numpy()[: self._terms.matrix.shape[1]]
             estimates, note = self._terms.matrix @ model, f"There are no intervals: {self._reason}."
-            self._result = self._table(estimates, estimates * np.nan, stats.norm(), [note])
+            self._result = self._table(estimates, estimates * np.nan, math.inf, [note])
         return self._result | ({} if self._reason else {"not_converged": None})
 
     def saved(self) -> Any:

@@ -7,7 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...errors import InputError
+
 MOST_ROUNDS = 28
+_LARGEST = 1e34  # which a masked sum can still hold
 _FLAT = 1e-9  # the share of a column's curvature that earlier columns must leave unexplained
 
 
@@ -26,32 +29,38 @@ def newton(
     """Minimize the sum over all sites of `own_loss`. A step that raises it is halved."""
     x, step, least, size = start, 0 * start, np.inf, len(start)
     for rounds in range(1, MOST_ROUNDS + 1):
-        total = summed(_derivatives(own_loss, x + step)).numpy()
-        if rounds > 1 and not (total[-1] == 0 and total[0] <= least + 1e-12 * abs(least)):
+        own = _derivatives(own_loss, x + step)
+        # Asked first, since a total without the site that overflows would show the others' parts.
+        overflows = summed(own.new_tensor([not own.abs().max() < _LARGEST])).item()
+        total = own.numpy() if overflows else summed(own).numpy()
+        if overflows and rounds == 1:
+            raise InputError(
+                "The loss overflows at the start. Set data.standardize=true, and check the target."
+            )
+        if overflows or not total[0] <= least + 1e-12 * abs(least):
             step = step / 2
             continue
-        x, least, hessian = x + step, total[0], total[1 + size : -1].reshape(size, size)
+        x, least, hessian = x + step, total[0], total[1 + size :].reshape(size, size)
         if rounds == 1:
             repeats = _repeated_columns(hessian)
         used, covariance = np.ix_(~repeats, ~repeats), np.zeros((size, size))
         unit = np.sqrt(np.outer(*[np.diag(hessian)[~repeats].clip(1e-300)] * 2))
         covariance[used] = np.linalg.inv(hessian[used] / unit + 1e-15 * np.eye(len(unit))) / unit
         step = -covariance @ total[1 : 1 + size]
-        if -step @ total[1 : 1 + size] < 1e-11 * (least if least > 1 else 100):
+        if rounds > 1 and -step @ total[1 : 1 + size] < 1e-11 * (least if least > 1 else 100):
             break
     return Fit(x, covariance, step, repeats, float(least), rounds)
 
 
 def _derivatives(loss_of: Callable[[Tensor], Tensor], at: np.ndarray) -> Tensor:
-    """The loss, its gradient, its Hessian, and last a 1 in place of them all if they overflow."""
+    """The loss, its gradient and its Hessian, end to end."""
     x = torch.tensor(at, requires_grad=True)
     with torch.enable_grad():
         (slope,) = torch.autograd.grad(
             loss := loss_of(x) + 0 * x.square().sum(), x, create_graph=True
         )
         rows = [torch.autograd.grad(own, x, retain_graph=True)[0] for own in slope]
-    found = torch.cat([loss.view(1), slope, *rows, x.new_zeros(1)]).detach()
-    return found if found.abs().max() < 1e70 else torch.eye(1, len(found)).flip(1)[0].double()
+    return torch.cat([loss.view(1), slope, *rows]).detach()
 
 
 def _repeated_columns(hessian: np.ndarray) -> np.ndarray:

@@ -150,7 +150,7 @@ class Scorer:
             self.statistics.hides_models or all(alike(sent, self.network))
         )
 
-    def _worst_accuracy(self, spare: nn.Module, scored: PerRow) -> float:
+    def _worst_accuracy(self, spare: nn.Module, scored: PerRow) -> float | None:
         network, test, agents = self.network, self.data.test, self.agents
         if not (self.statistics.is_exact and self.data.test_is_split):
             each = self._per_row(agents.eval(), len(network.local), test, self._tested)

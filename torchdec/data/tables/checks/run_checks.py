@@ -11,7 +11,7 @@ from ...statistics import Statistics
 from ..schema import Schema
 from ..table import Table
 from .columns import MOST_COLUMNS, columns_of
-from .description import describe
+from .description import ALL, describe
 from .verdicts import data_warnings
 
 _MOST_LINES = 100_000  # columns times sites
@@ -40,15 +40,20 @@ def run_checks(
         if owners:
             whole, kept = (t.rows(t.side["agent_column"] == names[agent]) for t in (whole, kept))
         sites.append(columns_of(agent, whole, int((~kept.is_missing()[:, -1]).sum()), schema))
-    is_pooled = has_own_files and statistics.is_exact
+    # Beside the totals of scaling, these would let a site solve for another's part.
+    is_pooled = has_own_files and statistics.shows_sites
 
     def summed(kind: Summary, own: np.ndarray) -> np.ndarray:
         return statistics.sum(kind, torch.tensor(own)).numpy() if is_pooled else own
 
     def each(kind: Summary, own: Any) -> list[Any]:
-        return statistics.each(kind, own) if is_pooled else [own]
+        is_told = is_pooled or (has_own_files and statistics.is_exact and kind is Summary.VERDICTS)
+        return statistics.each(kind, own) if is_told else [own]
 
     given = sites, schema, names, min_count
     if not statistics.is_exact:  # a description in the run's folder would be exact
         return [], data_warnings(*given, None, each)
+    if has_own_files and not is_pooled:
+        own = [line for line in describe(*given, summed, each) if line["site"] != ALL]
+        return own, data_warnings(*given, None, each)
     return describe(*given, summed, each), data_warnings(*given, summed, each)

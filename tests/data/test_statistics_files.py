@@ -1,0 +1,40 @@
+"""The files of Stata, SPSS and SAS give what the same rows give as CSV."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyreadstat
+import pytest
+
+import torchdec as td
+from torchdec.data.options import Tables
+from torchdec.data.tables.reading import read_file
+
+ROWS = pd.DataFrame({"DOSE": [1.5, np.nan, -3, 9], "WARD": list("abab"), "SEX": [1.0, 2, 2, 1]})
+
+
+@pytest.mark.parametrize("kind", ["dta", "sav", "por", "xport"])
+def test_each_kind(kind):
+    getattr(pyreadstat, f"write_{kind}")(ROWS, "rows")
+    ROWS.to_csv("rows.csv", index=False)
+    found, expected = (read_file(Path(name), Tables()) for name in ("rows", "rows.csv"))
+    assert found.names == expected.names
+    assert all(np.array_equal(found.labels(k), expected.labels(k)) for k in range(3))
+    Path("cut").write_bytes(Path("rows").read_bytes()[:260])
+    with pytest.raises(td.InputError, match="cut"):
+        read_file(Path("cut"), Tables())
+
+
+def test_value_labels_and_declared_missing_values():
+    labels = {"SEX": {1: "male", 2: "female"}, "DOSE": {9: "not asked"}}
+    pyreadstat.write_sav(ROWS, "rows", variable_value_labels=labels, missing_ranges={"DOSE": [9]})
+    table = read_file(Path("rows"), Tables())
+    assert table.labels(0).tolist() == ["1.5", "", "-3", ""]
+    assert table.labels(2).tolist() == ["male", "female", "female", "male"]
+
+
+def test_chats_are_refused_with_the_remedy():
+    Path("chats.jsonl").write_text('{"messages": [{"role": "user", "content": "hi"}]}\n' * 2)
+    with pytest.raises(td.InputError, match="apply_chat_template"):
+        read_file(Path("chats.jsonl"), Tables(text="messages"))
