@@ -68,6 +68,8 @@ def test_a_pair(cli, first, second):
     rows.drop(columns=["site"] * ("alone" not in (first, second))).to_csv("rows.csv", index=False)
     if "secure" in (first, second) and said[first][second] == "yes":
         return  # it needs three processes, and test_secure.py runs these pairs
+    if (first, second) == ("elastic", "coefficients"):  # the fit waits for all sites
+        words[0] = "elastic=true"
     if "coefficients" in (first, second):
         rows.assign(size=np.arange(60) * 7 % 41, other=np.arange(60) % 7).to_csv(
             "rows.csv", index=False

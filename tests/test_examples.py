@@ -25,10 +25,13 @@ def with_small_data(config):
     if config.stem == "image_adapter":
         write_model("resnet"), *map(write_image_folder, "0123")
         return ["model.id=base", "data.files={agent}"]
-    if config.stem.endswith("adapter"):
+    if "name: pretrained" in config.read_text():
         write_model("gpt2"), write_sites()
         own = "data.file=0.csv" if config.stem == "text_adapter" else "data.files={agent}.csv"
         return ["model.id=base", "data.max_tokens=12", own]
+    if config.stem == "svrg":
+        Path("a9a").write_text("+1 1:1 3:1\n-1 2:1\n-1 1:1 2:1\n" * 20)
+        return ["data.file=a9a"]
     if "FashionMNIST" in config.read_text():
         write_fashion_mnist()
         return ["data.root=data", "data.download=false"]

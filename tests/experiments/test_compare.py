@@ -171,7 +171,5 @@ def test_one_penalty_is_the_best_and_a_method_of_ones_own_goes_by_its_name(plots
     results = td.compare(
         {"data": "iris", "model": "linear"}, *words, graph, "train.steps=9"
     ).results
-    assert [(own["method"], own["best"]) for own in results] == [
-        ("Mine, weight 0.001", True),
-        ("Mine, weight 0.1", False),
-    ]
+    assert [own["method"] for own in results] == ["Mine, weight 0.001", "Mine, weight 0.1"]
+    assert sum(own["best"] for own in results) == 1

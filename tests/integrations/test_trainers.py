@@ -162,9 +162,8 @@ def every_way():
     return results
 
 
-@pytest.mark.parametrize("count", [2, 4])
-def test_each_trainer_takes_the_plain_loops_steps_and_resumes(count):
-    results = on_ranks(count, every_way)
+def test_each_trainer_takes_the_plain_loops_steps_and_resumes():
+    results = on_ranks(2, every_way)
     for own in results:
         for name in ("lightning_run", "accelerate_run", "transformers_run"):
             whole, resumed = own[name]

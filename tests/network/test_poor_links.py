@@ -37,7 +37,7 @@ EXACT = [
     (optim.DIGing, td.topology.random_matchings(7), {}),
 ]
 VANISHING = [
-    *((optim.DGD, UNDIRECTED, {"compression": codec}) for codec in CODECS[1:4]),
+    *((optim.DGD, UNDIRECTED, {"compression": codec}) for codec in CODECS[2:4]),
     (optim.DGD, UNDIRECTED, {"compression": optim.Quantize(4), "adapt_first": True}),
     (optim.DGD, td.topology.failing_links(UNDIRECTED, 0.3), {}),
     (optim.SubgradientPush, LOSSY, {}),

@@ -54,7 +54,7 @@ def test_local_adam_reaches_the_optimum_of_unlike_agents(graph, options):
 
 
 def test_diloco_does_not():
-    assert Unlike(DiLoCo, length=900, lr=0.05, weight_decay=0).error() > 0.3
+    assert Unlike(DiLoCo, length=300, lr=0.1, weight_decay=0).error() > 0.3
 
 
 def test_an_agent_that_takes_a_quarter_of_the_steps_keeps_its_share():

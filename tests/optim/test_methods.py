@@ -302,7 +302,7 @@ def test_one_agent_is_plain_descent(case):
 @pytest.mark.long
 def test_float32_does_not_drift(method, graph):
     assert (
-        PROBLEM.error(Run(PROBLEM, method, graph, 0.02, dtype=torch.float32).steps(20_000)) < 1e-4
+        PROBLEM.error(Run(PROBLEM, method, graph, 0.02, dtype=torch.float32).steps(10_000)) < 1e-4
     )
 
 

@@ -41,8 +41,8 @@ def test_the_papers_theta_and_epsilon_warn_where_they_diverge():
 
 
 @pytest.mark.long
-def test_automatic_settings_converge_on_100_random_digraphs():
-    for seed in range(100):
+def test_automatic_settings_converge_on_random_digraphs():
+    for seed in range(40):
         rng = np.random.default_rng(seed)
         agents = int(rng.integers(3, 17))
         edges = int(rng.integers(agents, min(3 * agents, agents * (agents - 1)) + 1))

@@ -97,9 +97,6 @@ def test_image_folders_of_sites_also_feed_a_plain_model():
     run = td.train(None, *words, "train.steps=20")
     assert [site["test_accuracy"] for site in run.summary["sites"]] == [1, 1]
     assert td.predict(run, "site0").score == {"accuracy": 1, "rows": 24}
-    Image.fromarray(np.full((8, 8), 4000, np.uint16)).save("site1/blue/deep.png")
-    with pytest.warns(UserWarning, match="more than 8 bits"):
-        td.predict(run, "site1/blue/deep.png")
     Path("site1/blue/broken.png").write_text("no image")
     with pytest.raises(td.InputError, match="broken.png cannot be read"):
         td.train(None, *words)

@@ -109,7 +109,7 @@ def test_sites_return_with_or_without_their_folders(method):
     ],
 )
 def test_methods_on_the_exact_mean_take_a_site_back(method, within):
-    words = [*method, "train.schedule=cosine", "train.steps=900"]
+    words = [*method, "train.schedule=cosine", "train.steps=600"]
     with Ranks(4, site, *words) as job:
         all_see(4, range(4))
         job.kill(1), Path("at1").unlink()

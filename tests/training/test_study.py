@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+import torch
 from processes import command, on_ranks, summary
 
 import torchdec as td
@@ -106,19 +107,18 @@ def test_site_intercepts():
     np.testing.assert_allclose(chances, 1 / (1 + np.exp(-x @ expected.estimate))[table.site == 3])
 
 
-@pytest.mark.long
 def test_the_intervals_cover_the_truth():
-    from torchdec.config import load_layers
-    from torchdec.training.feature import SetUp
-    from torchdec.training.opening import new_job
+    from torchdec.training.study.newton import newton
 
-    config, covered = load_layers(None, [*FIT, *words_for("logistic")]).config(), []
+    truth, covered = torch.tensor([-0.6, 0.4, 0.5, 0], dtype=torch.float64), []
     for seed in range(200):
-        write_sites(seed, (60, 40, 50, 70))
-        (job := new_job(SetUp(config))).advance()
-        lines = {own["term"]: own for own in job.features[0].summary()["coefficients"]}
-        truth = {"age": 0.04, "dose": 2000, "ward=west": 0.5, "ward=north": 0}
-        covered.append([lines[k]["low"] < value < lines[k]["high"] for k, value in truth.items()])
+        rng = torch.Generator().manual_seed(seed)
+        x = torch.randn(220, 4, generator=rng).double().index_fill(1, torch.tensor(0), 1)
+        x *= 1 - 2 * torch.bernoulli((x @ truth).sigmoid(), generator=rng)[:, None]
+        fit = newton(
+            lambda at, x=x: torch.nn.functional.softplus(x @ at).sum(), np.zeros(4), lambda own: own
+        )
+        covered.append(abs(fit.estimates - truth.numpy()) < 1.96 * np.diag(fit.covariance) ** 0.5)
     assert ((np.mean(covered, 0) >= 0.92) & (np.mean(covered, 0) <= 0.98)).all()
 
 
@@ -239,7 +239,7 @@ def test_the_report_needs_no_network_and_keeps_text_as_text(cli):
     assert "<script" not in page and "&lt;script&gt;$x^$" in page and "http://" not in page
     assert str(Path.cwd()) not in page and ".csv" not in page and page.count("<img") == 3
     for line in csv.DictReader(Path("run/coefficients.csv").read_text().splitlines()):
-        assert line["term"] == "dose" or f"<td>{float(line['ratio']):.3g}</td>" in page
+        assert line["term"] == "dose" or f"<td>{float(line['ratio']):#.3g}</td>" in page
     assert re.findall("<h2>(.*)</h2>", page)[:4] == [
         *("The data", "Coefficients", "How well it predicts", "Each site")
     ]

@@ -90,8 +90,8 @@ def _lines(path: Path) -> list[dict[str, str]]:
         return list(csv.DictReader(file))
 
 
-def _number(value: Any, form: str = ".3g") -> str:
+def _number(value: Any, form: str = "#.3g") -> str:
     if value is None or value == "":
         return "–"
-    is_whole = form == ".3g" and 1000 <= abs(float(value)) < 1e9
+    is_whole = form == "#.3g" and 100 <= abs(float(value)) < 1e9
     return format(float(value), ",.0f" if is_whole else form).replace("-", "−")

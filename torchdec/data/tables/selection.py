@@ -13,7 +13,7 @@ from .table import Table, name_key
 from .threshold import split_target
 
 _MEASURES, _LABELS = ("time", "exposure"), ("group", "agent_column")  # the keys of `Table.side`
-_LARGEST = 1e30  # the square of a larger cell would come close to overflowing
+_LARGEST = 1e150  # the square of a larger cell would come close to overflowing
 
 
 def select(table: Table, options: Tables, default_target: int) -> Table:

@@ -111,7 +111,8 @@ def gather(
     while True:
         others, incomplete = board.survey()
         others = [s for s in others if s.rank != own.rank and is_alike(s, own)]
-        busy = any(s.state in ("forming", "running") and s.job in (own.job, None) for s in others)
+        coming = (s for s in others if not (s.is_finished and own.epoch == 0))  # for a newcomer
+        busy = any(s.state in ("forming", "running") and s.job in (own.job, None) for s in coming)
         others = [s for s in others if s.job == own.job]
         ready = {s.rank: s for s in (*others, own) if s.state == "gathering"}
         reason = None

@@ -165,7 +165,7 @@ class ElasticGroup:
         """All ranks are done. One that comes now is told so."""
         if self._heartbeats:
             self._heartbeats.stop()
-        self._own.is_finished = True
+        self._own.is_finished, self._own.token = True, secrets.token_hex(6)  # for a fresh survey
         self._board.publish(self._own)
         members = {member.address for member in self.view.members} if self.view else set()
         deadline = time.monotonic() + self.transport.timeout

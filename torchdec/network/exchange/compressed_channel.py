@@ -44,13 +44,17 @@ class CompressedChannel:
             self._buffers = RoundBuffers(self._router, torch.cat(packs, 1), self._traffic)
         torch.cat(packs, 1, out=self._buffers.outbox)
         self._buffers.send(round_)
-        heard = self._buffers.receive().split([packed.shape[1] for packed in packs], 1)
+        halo, start = self._buffers.receive(), 0
         if isinstance(weights, str):
             weights = self._buffers.route.named_matrix(weights, rows)
-        for (key, run), *parts in zip(keyed, packs, heard, strict=True):
-            estimates = codec.decode(torch.cat(parts), run.stop - run.start, rows.dtype, key)
-            known = self._reference[:, run], self._halo[:, run]
-            for change, reference in zip(estimates.tensor_split([count]), known, strict=True):
+        for (key, run), packed in zip(keyed, packs, strict=True):
+            known = [self._reference[:, run]]
+            if len(halo):
+                heard, start = halo[:, start : start + packed.shape[1]], start + packed.shape[1]
+                packed, known = torch.cat([packed, heard]), [*known, self._halo[:, run]]
+            estimates = codec.decode(packed, run.stop - run.start, rows.dtype, key)
+            changes = estimates.tensor_split([count]) if len(halo) else [estimates]
+            for change, reference in zip(changes, known, strict=True):
                 moved = torch.add(reference, change, alpha=kept) if kept != 1 else change
                 change.add_(reference)
                 reference.copy_(moved)

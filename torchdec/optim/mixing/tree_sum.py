@@ -44,8 +44,11 @@ class TreeSum:
         """Whether `tallies` must be filled before this round's `send`."""
         return self._phase == 0
 
-    def send(self, block: int = 0) -> None:
+    def send(self) -> None:
         """Only the first block of a long row travels beside the step's own message."""
+        self._send(0)
+
+    def _send(self, block: int) -> None:
         round_, columns = self._progress.round, self._blocks[block]
         for number, (box, tally) in enumerate(zip(self._busy(), self.tallies, strict=False)):
             is_last = self._phase + 1 == (self._turn if number else self._end)
@@ -60,7 +63,7 @@ class TreeSum:
         """
         for block, columns in enumerate(self._blocks):
             if block:
-                self.send(block)
+                self._send(block)
             for box, tally in zip(self._busy(), self.tallies, strict=False):
                 self._take_in(box, tally[:, columns])
         if self._phase == max(self._turn - 1, 0):

@@ -113,6 +113,10 @@ class Site(Feature):
         if reason != self._told:
             self._told = reason
             context.note(f"Saved at step {step:,}. " * self.saves_while_waiting + reason)
+        if self._group.set_up in self._group.take_set_up_requests():  # no logged step will come
+            self._memory.decide(
+                [self._memory.known.sites], {self._group.set_up}, self._group.set_up
+            )
         if context.stop_is_due(step):
             raise Interrupted(f"Interrupted, and saved at step {step}.")
 

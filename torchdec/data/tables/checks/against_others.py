@@ -94,7 +94,7 @@ def findings(site: SiteColumns, own: Profile, total: Profile) -> Iterator[Findin
     strong = np.abs(mean["bearing"]) > np.maximum(4 / rows**0.5, 2 * between["bearing"])
     kept = value["bearing"] / np.where(strong, mean["bearing"], np.nan)
     told = np.count_nonzero(~np.isnan(kept)) * (not is_sorted)
-    is_other_target = told >= 2 and np.nanmedian(kept) < 0.35
+    is_other_target = told >= 2 and np.nanmedian(kept) < 0.25
     if is_other_target:
         yield last, "target", None
     for column in range(last + 1):
