@@ -56,13 +56,11 @@ def test_a_slow_agent_takes_fewer_steps_of_a_round():
 def mean_of_models(seed_by_rank):
     network = td.Network(td.topology.ring(2), timeout=60)
     torch.manual_seed(network.rank * seed_by_rank)
-    model, moved = torch.nn.Linear(600, 600), []
-    move = network.ranks._move
-    network.ranks._move = lambda t, *a, **k: (moved.append(t.nbytes), move(t, *a, **k))
+    model = torch.nn.Linear(600, 600)
     own = model.weight.detach().clone()
     mean, apart = td.consensus_model(model, network), td.consensus_error(model, network)
     td.optim.LocalAdam(model.parameters(), network)
-    return own, mean.weight.detach(), apart, model.weight.detach(), sum(moved)
+    return own, mean.weight.detach(), apart, model.weight.detach(), network.ranks.sent.total()
 
 
 @pytest.mark.parametrize("differ", [False, True])

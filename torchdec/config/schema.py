@@ -16,21 +16,10 @@ from ..optim.tuning import METHODS
 from ..pretrained.options import Pretrained
 from ..problems import PROBLEMS
 from ..prox.base import Prox
+from .experiment_records import Clock, Compare, Liars, Outages
 from .keys import Key, keys_of
 from .kinds import graphs, losses, models, schedules
-from .records import (
-    Clock,
-    Compare,
-    Config,
-    Liars,
-    ModelKeys,
-    ObjectiveKeys,
-    OptimizerKeys,
-    Outages,
-    Privacy,
-    ProxKeys,
-    Train,
-)
+from .records import Config, ModelKeys, ObjectiveKeys, OptimizerKeys, Privacy, ProxKeys, Train
 from .sections import Kinds, Section
 
 

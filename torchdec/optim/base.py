@@ -32,7 +32,7 @@ from .clipping import OwnClippingWatch, clip_, warn_of_moved_optimum
 from .direction import DirectStep, MomentumDirection, OptimizerDirection, direction_defaults
 from .local_optimizers import LocalOptimizer
 from .mixing import Neighbours
-from .personal import PersonalSteps
+from .personal import PersonalSteps, check_personal
 from .state import PresentAgents, Progress, Rows, follow_lr, follow_momentum, is_own, shared_groups
 from .state.parameters import moved_to
 from .supervisor import Supervisor
@@ -318,6 +318,7 @@ class DecentralizedOptimizer(TorchProtocol, Generic[Scratch]):
         super().add_param_group(param_group)
         try:
             check_group(param_group, self.defaults, self.network)
+            check_personal(type(self).__name__, self.traits, param_group)
             check_group_suits(type(self).__name__, self.traits, param_group, self._local_optimizer)
         except InputError:
             self.param_groups.pop()

@@ -17,8 +17,7 @@ from ..network.placement import is_stacked
 from ..prox.base import Scalar, common_form, is_entrywise
 from ..topology.varying import union_of
 from .local_optimizers import BY_MATRIX, name_of
-from .personal import check_personal
-from .state import Group, is_trained, own_shape
+from .state import Group, is_own, is_trained, own_shape
 from .tuning import Traits, methods_with, refuse
 
 _WHOLE_OPTIMIZER = (
@@ -78,8 +77,7 @@ def check_group(group: Group, defaults: dict[str, Any], network: Network) -> Non
 
 
 def check_group_suits(name: str, traits: Traits, group: Group, local_optimizer: Any) -> None:
-    check_personal(name, traits, group)
-    if group["prox"] is not None and traits.prox == "none" and not group.get("personal"):
+    if group["prox"] is not None and traits.prox == "none" and not is_own(group):
         raise refuse(name, "a prox", lambda traits: traits.prox == "any")
     if group["prox"] is not None and name_of(local_optimizer) in BY_MATRIX:
         raise InputError(f"{name_of(local_optimizer)} takes no prox. Leave it out, or use AdamW.")

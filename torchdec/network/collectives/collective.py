@@ -11,7 +11,7 @@ import copy
 import hashlib
 import json
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -24,20 +24,19 @@ from ..multi_rank_agents import local
 from ..summaries import Cause, Summary
 from ..transport import (
     DEFAULT_TIMEOUT,
-    Exchange,
     Label,
     SameMachine,
     Transport,
     find_group,
     machine_identity,
     may_share_memory,
-    message_tag,
 )
 from .before_links import start_nccl, through_the_store
 from .by_address import swap_by_address
+from .disagreement import require_agreement
 from .spanning_tree import SpanningTree
+from .transfers import Transfers
 
-_FIRST_BYTES = 1016  # bytes this few take one message
 _WORTH_A_CHECKSUM = 2**20  # bytes of one agent
 _OF_THE_DATA = (Summary.SIZES, Summary.COMMON_VALUES, Summary.SCALING, Summary.CLASS_COUNTS)
 
@@ -57,8 +56,8 @@ class Collective:
 
     def __init__(self, transport: Transport) -> None:
         self._transport = transport
-        self._along: SpanningTree | None = None
-        self._allowed, self._label = frozenset(Summary), Label(Summary.SIGNALS.title)
+        self._transfers = Transfers(transport, Label(Summary.SIGNALS.title))
+        self._allowed = frozenset(Summary)
         if transport.peers and transport.uses_nccl and "gloo" not in transport.backend:
             start_nccl(transport, None)
 
@@ -79,15 +78,10 @@ class Collective:
         )
         own = [Summary.SETTINGS.checked(facts), Summary.MACHINE.checked(identity)]
         graphs, identities = map(list, zip(*through_the_store(transport, own), strict=True))
-        self._compare(graphs)  # ranks that differ would build unlike trees
+        require_agreement(self._transport, graphs)  # ranks that differ would build unlike trees
         transport.same_machine = SameMachine(transport.rank, identities)
-        self._along = SpanningTree.along(topology, transport.placement)
-        transport.connect(self._along.neighbours)
-
-    @property
-    def _tree(self) -> SpanningTree:
-        transport = self._transport
-        return self._along or SpanningTree.star(transport.present, transport.rank)
+        self._transfers.along = SpanningTree.along(topology, transport.placement)
+        transport.connect(self._transfers.along.neighbours)
 
     @property
     def members(self) -> list[int]:
@@ -137,7 +131,7 @@ class Collective:
         is_hidden = bool(self.masks) and kind in self.masks.kinds
         if kind not in self._allowed or (is_hidden and not may_be_masked):
             raise TorchdecError(f"The run was about to send {kind.title}, which it may not.")
-        self._label = Label(kind.title)
+        self._transfers.label = Label(kind.title)
         return kind.checked(value)
 
     def set_timeout(self, seconds: float) -> None:
@@ -178,7 +172,7 @@ class Collective:
     def values(self, kind: Summary, value: Any) -> list[Any]:
         """Every rank's JSON value, in rank order."""
         data = json.dumps(self._checked(kind, value)).encode()
-        everyone = self._recalled(lambda: self._values(data))
+        everyone = self._recalled(lambda: self._transfers.gather(data))
         recorded, everyone[self._place] = everyone[self._place], json.loads(data)
         is_changed = self._transport.replays and json.dumps(recorded).encode() != data
         if is_changed and kind in _OF_THE_DATA:  # other differences show where they are compared
@@ -191,18 +185,7 @@ class Collective:
 
     def _unrecorded(self, kind: Summary, value: Any) -> list[Any]:
         """`values`, for what a rank that comes later does not replay."""
-        return self._values(json.dumps(self._checked(kind, value)).encode())
-
-    def _values(self, data: bytes) -> list[Any]:
-        if not self._transport.peers:
-            return [json.loads(data)]
-        tree, own = self._tree, b"[%d,%s]" % (self._transport.rank, data)
-        own = b",".join([own, *(self._receive_bytes(child) for child in tree.children)])
-        if tree.parent is not None:
-            self._send_bytes([tree.parent], own)
-            own = self._receive_bytes(tree.parent)
-        self._send_bytes(tree.children, own)
-        return [value for _, value in sorted(json.loads(b"[%s]" % own), key=lambda pair: pair[0])]
+        return self._transfers.gather(json.dumps(self._checked(kind, value)).encode())
 
     def swap_with(self, peers: list[int], kind: Summary, value: Any) -> dict[int, Any]:
         """All ranks. Send a JSON value straight to `peers`, and return theirs by rank.
@@ -211,43 +194,14 @@ class Collective:
         """
         data, transport = json.dumps(self._checked(kind, value)).encode(), self._transport
         if transport.hosts:
-            transport.sent.update({(self._label, peer): len(data) for peer in peers})
+            transport.sent.update({(self._transfers.label, peer): len(data) for peer in peers})
             return swap_by_address(transport, peers, data, self._unrecorded)
         found = {}
         for peer in sorted(peers):  # an order in which no two ranks wait for each other
-            self._send_bytes([peer] * (peer > transport.rank), data)
-            found[peer] = json.loads(self._receive_bytes(peer))
-            self._send_bytes([peer] * (peer < transport.rank), data)
+            self._transfers.send_bytes([peer] * (peer > transport.rank), data)
+            found[peer] = json.loads(self._transfers.receive_bytes(peer))
+            self._transfers.send_bytes([peer] * (peer < transport.rank), data)
         return found
-
-    def _send_bytes(self, peers: list[int], data: bytes) -> None:
-        head = len(data).to_bytes(8, "little") + data[:_FIRST_BYTES].ljust(_FIRST_BYTES)
-        for part in filter(None, (head, data[_FIRST_BYTES:])):
-            message = torch.frombuffer(bytearray(part), dtype=torch.uint8)
-            self._move(message, message_tag("bytes", len(part)), to=peers)
-
-    def _receive_bytes(self, peer: int) -> bytes:
-        def receive(size: int) -> bytes:
-            message = torch.empty(size, dtype=torch.uint8, device="cpu")
-            self._move(message, message_tag("bytes", size), source=peer)
-            return message.numpy().tobytes()
-
-        head = receive(8 + _FIRST_BYTES)
-        size = int.from_bytes(head[:8], "little")
-        return head[8 : 8 + size] + (receive(size - _FIRST_BYTES) if size > _FIRST_BYTES else b"")
-
-    def _move(
-        self, tensor: torch.Tensor, tag: int, to: Sequence[int] = (), source: int | None = None
-    ) -> None:
-        receives = [] if source is None else [(source, tensor)]
-        Exchange(
-            self._transport, [(peer, tensor) for peer in to], receives, tag, label=self._label
-        ).wait()
-
-    def _hand_down(self, flat: torch.Tensor, tree: SpanningTree) -> None:
-        tag = message_tag("down", flat.nbytes)
-        self._move(flat, tag, source=tree.parent)
-        self._move(flat, tag, to=tree.children)
 
     def first(self, kind: Summary, value: Any) -> Any:
         """Rank 0's value, for results that could differ between machines in the last digit."""
@@ -258,31 +212,7 @@ class Collective:
 
     def require_same(self, facts: dict[str, Any]) -> None:
         """Raise on every rank unless all hold the same facts."""
-        self._compare(self.values(Summary.SETTINGS, facts))
-
-    def _compare(self, everyone: list[dict[str, Any]]) -> None:
-        for key in dict.fromkeys(key for held in everyone for key in held):
-            held = [json.dumps(facts.get(key, "absent"), sort_keys=True) for facts in everyone]
-            usual = max(held, key=held.count)
-            names = [
-                self.name(rank) if self._transport.hosts else f"rank {self.members[rank]}"
-                for rank in self._transport.present
-            ]
-            odd = [f"{names[r]} has {text[:300]}" for r, text in enumerate(held) if text != usual]
-            if odd and self._transport.replays and self._transport.hosts:
-                raise InputError(
-                    f"This site and the job that is running disagree on {key}: here it is "
-                    f"{held[self._place][:300]}, and there {held[self._place - 1][:300]}. Use the "
-                    "job's settings, or stop its sites and start all with --overwrite."
-                )
-            if odd:
-                error = InputError(
-                    f"The ranks disagree on {key}: {'; '.join(odd[:4])}, but "
-                    f"{names[held.index(usual)]} has {usual[:300]}. Run the same code and "
-                    "settings on every rank."
-                )
-                is_right = self.can_lose_ranks and held[self._place] == usual
-                raise blamed(error, "another rank") if is_right else error
+        require_agreement(self._transport, self.values(Summary.SETTINGS, facts))
 
     @contextlib.contextmanager
     def together(self, cause: Cause) -> Iterator[None]:
@@ -319,14 +249,19 @@ class Collective:
         transport, tensors = self._transport, self._checked(kind, tensors, kind is Summary.MODELS)
         others = [rank for rank in transport.present if rank != source]
         tree = (
-            self._tree if source is None else SpanningTree.star([source, *others], transport.rank)
+            self._transfers.tree
+            if source is None
+            else SpanningTree.star([source, *others], transport.rank)
         )
         tensors = list(map(local, tensors)) if transport.peers and not transport.replays else []
-        agreed, self._label = self.alike([own[None] for own in tensors]), Label(kind.title)
+        agreed, self._transfers.label = (
+            self.alike([own[None] for own in tensors]),
+            Label(kind.title),
+        )
         for tensor, is_alike in zip(tensors, agreed, strict=True):
             if tensor.numel() and not is_alike:
                 flat = tensor.detach().clone(memory_format=torch.contiguous_format).view(-1)
-                self._hand_down(flat, tree)
+                self._transfers.hand_down(flat, tree)
                 tensor.detach().copy_(flat.view(tensor.shape))
 
     def alike(self, tensors: list[torch.Tensor]) -> list[bool]:
@@ -345,9 +280,9 @@ class Collective:
         """Every rank's bytes on rank 0, and none on the others. They go there directly."""
         self._checked(kind, None)
         if self._transport.rank:
-            self._send_bytes([0], data)
+            self._transfers.send_bytes([0], data)
             return []
-        return [data, *map(self._receive_bytes, self._transport.peers)]
+        return [data, *map(self._transfers.receive_bytes, self._transport.peers)]
 
     def rows(self, kind: Summary, own: torch.Tensor) -> torch.Tensor:
         """All agents' rows, from each rank's own. Those of an absent rank are NaN, or 0."""
@@ -373,20 +308,12 @@ class Collective:
             return total
 
         def add_up_masked(words: torch.Tensor) -> None:
-            self._label = Label(kind.title, is_masked=True)
-            self._add_up(words)
+            self._transfers.label = Label(kind.title, is_masked=True)
+            self._transfers.add_up(words)
 
         if self.masks and kind in self.masks.kinds:
             return self._filled(total, lambda: self.masks.sum_(total.view(-1), add_up_masked, True))
-        return self._filled(total, lambda: self._add_up(total.view(-1)))
-
-    def _add_up(self, flat: torch.Tensor) -> None:
-        tree, tag = self._tree, message_tag("up", flat.numel(), flat.dtype)
-        for child in tree.children:
-            self._move(part := torch.empty_like(flat), tag, source=child)
-            flat += part
-        self._move(flat, tag, to=[] if tree.parent is None else [tree.parent])
-        self._hand_down(flat, tree)
+        return self._filled(total, lambda: self._transfers.add_up(total.view(-1)))
 
 
 def _checksum(tensor: torch.Tensor) -> str:
