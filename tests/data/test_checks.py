@@ -1,5 +1,6 @@
 """Describing the sites' tables, warning of one that is spoiled, and groups of rows."""
 
+import io
 import json
 import os
 import warnings
@@ -13,6 +14,7 @@ from processes import command, on_ranks, summary
 from sklearn import datasets
 
 import torchdec as td
+from torchdec.cli import main
 from torchdec.config import load_layers
 from torchdec.data.loaded import Request
 from torchdec.data.options import Tables
@@ -243,3 +245,11 @@ def test_a_bad_gradient_stays_at_its_site_which_is_named():
         assert summary(out)["bad_gradients"] == {"2": 1} and summary(out)["test_accuracy"] > 0.78
     assert "was left out at site 2" in results[0][0][1]
     assert all(own[2][0] == 1 and "gradients of site 2 were" in own[2][1] for own in results)
+
+
+def test_names_that_the_terminal_cannot_show_are_escaped(monkeypatch):
+    Path("rows.csv").write_text("age,ward\n" + "".join(f"{k},süd\n{k},nord\n" for k in range(20)))
+    monkeypatch.setattr("sys.stdout", shown := io.TextIOWrapper(io.BytesIO(), "ascii"))
+    assert main(["describe", "data.file=rows.csv", "data.target=ward", "out=run"]) == 0
+    shown.flush()
+    assert rb"s\xfcd" in shown.buffer.getvalue()

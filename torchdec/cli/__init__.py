@@ -4,6 +4,7 @@ It imports `experiments` and `training`, and only when a command needs them.
 """
 
 import argparse
+import io
 import os
 import sys
 import time
@@ -70,6 +71,8 @@ def main(argv: list[str] | None = None) -> int:
     """Returns the exit status: 0 done, 1 a run that failed, 2 bad input."""
     if "torch" not in sys.modules:  # else its C++ prints a stack for each lost connection
         os.environ.setdefault("TORCH_CPP_LOG_LEVEL", "ERROR")
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a user's names may not fit the locale
+        sys.stdout.reconfigure(errors="backslashreplace")
     arguments = _parse(sys.argv[1:] if argv is None else argv)
     words = [] if arguments.command == "site" else arguments.words
     named = words and ("=" not in words[0] or Path(words[0]).is_file())

@@ -41,7 +41,9 @@ def write_report(folder: Path) -> Path:
         ) from error
     pages = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     pages.globals |= {"cell": cell_text, "number": _number}
-    text = pages.from_string(Path(__file__).with_name("page.html").read_text()).render(values)
+    text = pages.from_string(Path(__file__).with_name("page.html").read_text("utf-8")).render(
+        values
+    )
     with disk.writing(folder):
         disk.write_text(folder / "report.html", text)
     return folder / "report.html"
