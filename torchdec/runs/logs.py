@@ -102,7 +102,7 @@ class MetricsLog:
 
 
 def read_metrics(path: Path, last_step: float = math.inf) -> list[tuple[int, Metrics]]:
-    text = path.read_text(errors="replace") if path.exists() else ""
+    text = path.read_text("utf-8", errors="replace") if path.exists() else ""
     rows = []
     for row in csv.DictReader(text.replace("\0", "").split("\n")[:-1]):  # a crash cuts the last
         try:

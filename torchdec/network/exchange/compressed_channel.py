@@ -54,11 +54,17 @@ class CompressedChannel:
                 packed, known = torch.cat([packed, heard]), [*known, self._halo[:, run]]
             estimates = codec.decode(packed, run.stop - run.start, rows.dtype, key)
             changes = estimates.tensor_split([count]) if len(halo) else [estimates]
+            first = None
             for change, reference in zip(changes, known, strict=True):
-                moved = torch.add(reference, change, alpha=kept) if kept != 1 else change
-                change.add_(reference)
-                reference.copy_(moved)
-            table = estimates[1:].sub_(estimates[:1])
+                if kept == 1:
+                    estimate = reference.add_(change)
+                else:
+                    estimate = reference + change
+                    reference.add_(change, alpha=kept)
+                if first is None:
+                    first, estimate, change = estimate[:1], estimate[1:], change[1:]
+                torch.sub(estimate, first, out=change)
+            table = estimates[1:]
             yield run, codec.usable(multiply(weights, table, torch.empty_like(known[0])), key)
 
     def _share_references(self, rows: Tensor, round_: int) -> None:

@@ -192,7 +192,8 @@ class Adam(DecentralizedOptimizer[_Scratch]):
             squares, means = map(piece.of, self.scratch.sums.tallies)
             torch.div(v, second * size, out=squares)
             torch.div(m, first * size, out=means)
-        torch.add(d.new_tensor(piece.group["eps"]), torch.sqrt(v, out=d), alpha=second**-0.5, out=d)
+        eps, root = d.new_tensor(piece.group["eps"]), d.new_tensor(second**-0.5)
+        torch.addcdiv(eps, root, torch.rsqrt(v, out=d), out=d)  # rsqrt is twice as fast as sqrt
         d.clamp_(min=piece.of(rows.state("common_divisor")))
         return d.fill_(math.inf) if rows.overflowed else d
 

@@ -111,9 +111,8 @@ class AllReduce(DecentralizedOptimizer[tuple[Neighbours, ExactMean]]):
         is_plain = self.network.membership is None and not self.network.ranks.masks
         if is_plain and matrix[0].nbytes <= _MOST_AT_ONCE:
             matrix.copy_(wire.mean(matrix, self._rounds))  # which saves a latency
-            return
-        for piece, _, mean in exact.whole(matrix):
-            piece.of(matrix).copy_(mean)
+        else:
+            exact.average_(matrix)
 
     def update(self, rows: Rows, gradient: Tensor | None) -> None:
         wire = self.scratch[0]

@@ -64,14 +64,31 @@ class ExactMean:
         self._gather([], nothing if numbers is None or masks else numbers)
         if masks and numbers is not None and numbers.numel():  # only their mean is heard
             self.heard = self._sum_(numbers.sum(0).double())[0][None].cpu() / self.agents
-        sizes = [piece.width * self._rows.dtype.itemsize for piece in self._rows.pieces]
-        for batch in _batches(list(zip(self._rows.pieces, sizes, strict=True)), self._budget // 2):
-            start, stop = batch[0].columns.start, batch[-1].columns.stop
-            mean, sent_bytes = self._sum_(self._own_sum(matrix[:, start:stop]))
-            mean /= self.agents
-            self._count(2 * self._hops, 2 * (self.agents - 1) * sent_bytes)
+        for batch, columns in self._in_batches():
+            mean = self._mean_(self._own_sum(matrix[:, columns]))
             for piece in batch:
-                yield piece, piece.of(matrix), mean[piece.columns.start - start :][: piece.width]
+                start = piece.columns.start - columns.start
+                yield piece, piece.of(matrix), mean[start : start + piece.width]
+
+    def average_(self, matrix: Tensor) -> None:
+        """Replace every row by the mean. A rank's only row is added up where it lies."""
+        self._gather([], matrix.new_zeros(len(matrix), 0).float())
+        for _, columns in self._in_batches():
+            rows = matrix[:, columns]
+            if len(rows) == 1:
+                self._mean_(rows[0])
+            else:
+                rows.copy_(self._mean_(self._own_sum(rows)))
+
+    def _in_batches(self) -> Iterator[tuple[list[Piece], slice]]:
+        sized = [(piece, piece.width * self._rows.dtype.itemsize) for piece in self._rows.pieces]
+        for batch in _batches(sized, self._budget // 2):
+            yield batch, slice(batch[0].columns.start, batch[-1].columns.stop)
+
+    def _mean_(self, own_sum: Tensor) -> Tensor:
+        total, sent_bytes = self._sum_(own_sum)
+        self._count(2 * self._hops, 2 * (self.agents - 1) * sent_bytes)
+        return total.div_(self.agents)
 
     def _sum_(self, own: Tensor) -> tuple[Tensor, int]:
         """The total over the ranks, and its bytes as it travels."""
@@ -122,7 +139,8 @@ class ExactMean:
 
     def _own_sum(self, rows: Tensor) -> Tensor:
         """Only a simulation in one process has agents that are local and absent."""
-        return (rows if self.alive is None else rows * self.alive).sum(0)
+        rows = rows if self.alive is None else rows * self.alive
+        return rows[0].clone() if len(rows) == 1 else rows.sum(0)
 
     def _count(self, hops: int, total_bytes: int) -> None:
         self._progress.traffic.total += total_bytes
