@@ -6,6 +6,7 @@ Each file has a column named text. It needs root and iproute2.
 """
 
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -24,15 +25,16 @@ def seconds(folder: str) -> float:
 
 said = json.loads(subprocess.check_output([*TORCHDEC, "inspect", "--json", *RUN]))["each_site"]
 print(said, flush=True)
+os.environ["HF_HUB_OFFLINE"] = "1"  # the hosts reach no hub, and inspect has fetched the model
 with tempfile.TemporaryDirectory() as out, hosts(2, delay=50, rate=20) as network:
     words = ["-m", "torchdec", "train", *RUN]
     for node in [network.rank(host, *words, f"out={out}/{host}") for host in range(2)]:
         assert node.wait() == 0
     counter = network.start(0, "cat", "/sys/class/net/eth0/statistics/tx_bytes", stdout=-1)
     sent, together = int(counter.communicate()[0]), seconds(f"{out}/0")
-    alone = [sys.executable, *words, "topology.agents=1", "compression=none"]
-    command = ["env", "OMP_NUM_THREADS=1", *alone]
-    for node in [network.start(host, *command, f"out={out}/alone{host}") for host in range(2)]:
+    alone = ["env", "OMP_NUM_THREADS=1", sys.executable, *words, "topology.agents=1"]
+    own = [[f"data.files={sys.argv[1].format(agent=k)}", f"out={out}/alone{k}"] for k in range(2)]
+    for node in [network.start(host, *alone, "compression=none", *own[host]) for host in range(2)]:
         assert node.wait() == 0
     apart = max(seconds(f"{out}/alone{host}") for host in range(2))
 print(f"{together:.0f} s together and {apart:.0f} s apart: {apart / together:.1%} of the speed")
