@@ -55,6 +55,15 @@ def site(*words):
     return command(*RUN, *words)
 
 
+def slow_to_regroup(*words):
+    """As on a busy machine, where other threads run between a new group and its first step."""
+    from torchdec.network.elastic import group
+
+    start = group.Heartbeats
+    group.Heartbeats = lambda *arguments: (time.sleep(0.1), start(*arguments))[1]
+    return site(*words)
+
+
 def all_see(count, sites):
     wait_until(
         lambda: all(
@@ -89,7 +98,7 @@ def test_the_survivors_finish_on_their_own_optimum(victim, method):
 
 @pytest.mark.parametrize("method", [[], NIDS])
 def test_sites_return_with_or_without_their_folders(method):
-    with Ranks(4, site, *method) as job:
+    with Ranks(4, slow_to_regroup, *method) as job:
         for victim, keeps in [(0, bool(method)), (3, not method)]:
             all_see(4, range(4))
             job.kill(victim), Path(f"at{victim}").unlink()

@@ -128,7 +128,6 @@ class ElasticGroup:
         self._own.step, self._own.is_finished, self._told = step, False, ""
         limit = max(_WAITS * self.transport.timeout, 2 * LEAST_START_TIMEOUT)
         self.view = self._gather(limit, self.waiting if self.view else self._wait_to_enter)
-        self._board.seeks_usual = bool(self._board.usual) and self.view.members[0].rank != 0
         return self.view
 
     def _wait_to_enter(self, reason: str) -> None:

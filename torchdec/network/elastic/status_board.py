@@ -79,7 +79,6 @@ class StatusBoard:
         )
         self.store, self.address, self.usual = store, join_address(host, store.port), ""
         self.status: Status | None = None
-        self.seeks_usual = False  # a rank 0 that returns without its folder knows nobody
         self.known: set[str] = set()
         self._watchers: dict[str, _Watcher] = {}
         self._since, self._shown = time.monotonic(), ""
@@ -160,7 +159,9 @@ class _Watcher(threading.Thread):
     def run(self) -> None:
         while (own := self._board.status) and not self.is_gone:
             self.wake.clear()
-            seeks = self._board.seeks_usual and self.address == self._board.usual
+            # A rank 0 that returns without its folder knows nobody, so the others must call it.
+            lacks_first = own.state == "running" and all(rank for rank, *_ in own.proposal)
+            seeks = lacks_first and self.address == self._board.usual
             rests = own.state == "running" and not own.is_finished
             if seeks or not rests:
                 self._look(own)
