@@ -4,7 +4,7 @@ data: {name: digits, partition: iid}
 model: linear
 liars: {agents: [3, 7], attack: noise}
 optimizer: {name: robust_gossip, tolerate: 2, lr: 0.03, momentum: 0.9}
-train: {steps: 400, batch_size: 32}
+train: {steps: 400, batch_size: 32, objective_gap: false}
 compare:
   title: Two liars among 12
   y: worst_agent_accuracy

@@ -5,6 +5,7 @@ from multiprocessing.process import BaseProcess
 
 import processes
 import pytest
+import shortcuts  # noqa: F401
 import torch
 from hypothesis import settings
 

@@ -214,6 +214,7 @@ def test_a_model_from_the_hub(cli):
 def test_other_families_learn_under_privacy(kind):
     write_sites(sites=2, rows=150), write_model(kind)
     words = ["privacy={epsilon: 50, simulation_key: 0}", "train={steps: 30, batch_size: 10}"]
+    words.append("train={eval_every: 30, log_every: 30}")
     run = td.train(None, *TEXT, *words, "model.lora=null", "optimizer.lr=0.02")
     assert run.summary["train_loss"] < 1 and run.summary["test_accuracy"] > 0.4  # of 3 classes
     alone, padded = (td.predict("run", ["my fee", *more]) for more in ([], ["my loan is my debt"]))

@@ -16,9 +16,15 @@ for name in (
     "torchdec.training.private.gradients",
     "torchdec.pretrained.base",
     "transformers.models.bert.modeling_bert",
+    "torch.utils.serialization",
+    "cryptography.hazmat.backends.openssl",
     "pytest",
+    "shortcuts",
 ):
     importlib.import_module(name)
+
+importlib.import_module("sklearn.datasets").load_digits()
+importlib.import_module("torchdec.config").load_layers(None, []).config()  # builds the validators
 
 # Drawing takes as long as a short run. The tests that look at a picture run in their own process.
 pictures = importlib.import_module("torchdec.runs.pictures")
