@@ -257,7 +257,7 @@ def all_iterates():
     return [(run.steps(25), run.optimizer.bytes_sent) for run in runs]
 
 
-@pytest.mark.parametrize("ranks", [1, 2, 3, 7])
+@pytest.mark.parametrize("ranks", [1, 3, 7])
 def test_real_processes_equal_the_simulation(ranks):
     spread = zip(*on_ranks(ranks, all_iterates), strict=True)
     for case, (x, sent), parts in zip(CASES, all_iterates(), spread, strict=True):

@@ -2,6 +2,7 @@
 
 import copy
 import csv
+import functools
 
 import networkx as nx
 import numpy as np
@@ -64,7 +65,8 @@ def test_the_optimum_follows_who_is_present(method, graph, lr, options):
     for present in (SOME, ALL):
         run.network.membership.change(present, SOME)
         bound = 0.03 if method is optim.SubgradientPush else 1e-7  # it is not exact
-        assert error_among(present, run.steps(1000), options.get("l1", False)) < bound
+        error = functools.partial(error_among, present, l1=options.get("l1", False))
+        assert run.settles(lambda x, error=error, bound=bound: error(x) < bound, 1000)
         assert run.network.alive == np.flatnonzero(present).tolist()
 
 

@@ -1,12 +1,15 @@
 """What `inspect` says of a run beforehand, and the methods with few rounds on a clock."""
 
+import itertools
 import json
+from types import SimpleNamespace
 
 import pytest
 import torch
 from processes import command, on_ranks, summary
 
 import torchdec as td
+from torchdec.optim.few_rounds import outer_loop
 
 RUN = ["topology.agents=4", "train.steps=120", "clock={compute: 0.01, bandwidth: 100000}"]
 SPARSE = ["optimizer=local_adam", "compression=sparse"]
@@ -38,12 +41,17 @@ def test_auto_takes_the_fewest_steps_for_which_a_round_is_a_tenth_of_the_time():
     assert spent <= 0.1 < share(steps - 1)[1]
 
 
+def on_a_held_clock(*words):
+    """Each round takes a second, and so do the four trial steps before it together."""
+    outer_loop.time = SimpleNamespace(perf_counter=itertools.count().__next__)
+    return command(*words)
+
+
 def test_auto_on_real_processes_is_agreed_and_kept():
     words = ["train", *SPARSE, "topology.agents=2", "optimizer.local_steps=auto", "out=run"]
-    assert [own[0] for own in on_ranks(2, command, *words, "train.steps=30")] == [0, 0]
-    steps = summary()["local_steps"]
-    assert [own[0] for own in on_ranks(2, command, *words, "train.steps=60")] == [0, 0]
-    assert summary()["local_steps"] == steps > 4 and summary()["consensus_error"] == 0
+    for run, steps in [(on_a_held_clock, 30), (command, 60)]:
+        assert [own[0] for own in on_ranks(2, run, *words, f"train.steps={steps}")] == [0, 0]
+        assert summary()["local_steps"] == 9 * 4 and summary()["consensus_error"] == 0
 
 
 def test_a_slow_agent_takes_fewer_steps_of_a_round():

@@ -64,10 +64,12 @@ def test_the_built_in_job(cli):
     assert (guesses.numpy() == digits.target[test]).mean() == result["test_accuracy"]
 
 
-def test_the_built_in_job_under_torchrun():
-    status, output = torchrun(2, "-m", "torchdec", "train", "--overwrite", "out=run")
+def test_the_built_in_job_under_torchrun(cli):
+    words = ["train", "train.steps=60", "--overwrite"]
+    status, output = torchrun(2, "-m", "torchdec", *words, "out=run")
     assert status == 0 and output.count("test accuracy") == 1, output
-    assert summary()["worst_agent_accuracy"] >= 0.95
+    assert cli(*words, "out=here")[0] == 0
+    torch.testing.assert_close(torch.load("run/model.pt"), torch.load("here/model.pt"))
 
 
 def standardized(x):
