@@ -64,6 +64,8 @@ def copies(width: int) -> None:
     torch.optim.SGD([x := with_gradient(network, width)])
     kept = []  # memory that is freed during a measurement would spoil it
     for name, method in METHODS.items():
+        if method is td.optim.RobustGossip:  # it refuses so small a graph
+            continue
         needs = {"strong_convexity": 1.0} if method.traits.accelerated else {}
         before, optimizer = megabytes(), method([x], network, 1e-3, **needs)
         optimizer.step(), optimizer.step()
