@@ -69,6 +69,7 @@ def test_compare(cli, config, plots_unsaved, monkeypatch):
         )
 
 
+@pytest.mark.long
 def test_the_language_model_learns_each_agents_text(cli):
     config = ROOT / "configs/languages.yaml"
     words = ["train.steps=80", "model.width=16", "optimizer.lr=0.02", "data.context=8", "out=run"]

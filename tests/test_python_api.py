@@ -22,6 +22,7 @@ Y = X @ [1.0, -2.0, 0.0] + 0.5
 CENTRES = torch.arange(12.0).double().view(4, 3)
 
 
+@pytest.mark.long
 def test_python_and_the_command_give_the_same_bits_and_leave_no_trace(cli):
     def state():
         own = torch.get_rng_state().tolist(), np.random.get_state()[1].tolist(), random.getstate()
@@ -76,6 +77,7 @@ def test_it_works_on_several_ranks():
         np.testing.assert_allclose(weight, [[1, -2, 0]], atol=1e-6)
 
 
+@pytest.mark.long
 def test_a_live_classifier_predicts_and_another_object_is_another_run():
     config = {
         "model": nn.Linear(3, 2),

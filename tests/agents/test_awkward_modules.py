@@ -170,6 +170,7 @@ def assert_same_gradients(agents, copies):
 
 
 @pytest.mark.parametrize("seed", range(80))
+@pytest.mark.long
 def test_random_modules_equal_separate_copies(seed):
     agents, copies = unlike_copies(Awkward(random.Random(seed)).double())
     for training in (True, True, False, True):

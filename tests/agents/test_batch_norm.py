@@ -40,6 +40,7 @@ def settle(lr, steps, stop=None):
     return model, agents, output
 
 
+@pytest.mark.long
 def test_outputs_and_gradients_become_those_of_the_pooled_batch():
     with warnings.catch_warnings(action="error"):
         model, agents, output = settle(0.0, 300)

@@ -71,6 +71,7 @@ SPOILED = {
 
 
 @pytest.mark.parametrize("way", SPOILED)
+@pytest.mark.long
 def test_a_spoiled_site_and_its_column_are_named_and_no_other(way):
     change, columns = SPOILED[way]
     for site in (0, 3):
@@ -94,6 +95,7 @@ def test_clean_splits_of_real_tables_seldom_get_a_warning():
     assert len(alarms) <= 5, alarms
 
 
+@pytest.mark.long
 def test_shards_that_are_sorted_by_label_on_purpose_get_none():
     for table, classify in real_tables():
         rows = table.sample(frac=1, random_state=0).sort_values("target", kind="stable")
@@ -159,6 +161,7 @@ def test_two_codings_and_absurd_cells_are_refused(change, message):
 
 
 @pytest.mark.parametrize("source", ["data.file=all.csv", "data.files={agent}.csv"])
+@pytest.mark.long
 def test_with_groups_labels_that_are_noise_score_at_chance(source):
     rng = np.random.default_rng(0)
     table = pd.DataFrame(rng.normal(size=(400, 12))).add_prefix("x").rename_axis("patient")
@@ -180,6 +183,7 @@ def test_with_groups_labels_that_are_noise_score_at_chance(source):
     assert "patient" not in str(json.loads((by_group.folder / "data.json").read_text())["features"])
 
 
+@pytest.mark.long
 def test_a_group_counts_once_for_min_count_and_as_one_row_under_privacy():
     tables = [patients(k).assign(patient=np.arange(150) // 10) for k in range(4)]
     tables[0].loc[:9, "ward"] = "attic"
@@ -201,6 +205,7 @@ def test_a_telephone_number_gets_a_warning():
         td.train(None, *OWN)
 
 
+@pytest.mark.long
 def test_memory_follows_the_file_and_not_its_categories(monkeypatch):
     from torchdec.data.tables import inputs
 

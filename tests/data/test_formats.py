@@ -59,6 +59,7 @@ def as_arff():
     return (head + "\n".join(lines)).encode()
 
 
+@pytest.mark.long
 def test_one_table_in_four_formats_gives_the_same_run():
     runs = []
     for save in (as_csv, as_parquet, as_xlsx, as_arff):

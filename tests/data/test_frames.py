@@ -122,6 +122,7 @@ def test_a_sparse_run_predicts_a_matrix():
 
 
 @pytest.mark.parametrize("kind", [float, bool, int])
+@pytest.mark.long
 def test_labels_are_scored_by_value(kind):
     run = train((NUMBERS, SICK.astype(kind)))
     right = np.mean(SICK.astype(kind).astype(str) == td.predict(run, NUMBERS).values)

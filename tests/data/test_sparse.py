@@ -59,6 +59,7 @@ def test_sparse_and_dense_copies_give_the_same_weights(model, batch):
             assert run.summary[key] == pytest.approx(dense.summary[key])
 
 
+@pytest.mark.long
 def test_the_optimum_is_that_of_the_columns_over_their_largest_entries():
     y = X @ np.arange(30.0) + 2
     keys = ["data.test_fraction=0", "optimizer.weight_decay=0.05", "optimizer.momentum=0"]
@@ -68,6 +69,7 @@ def test_the_optimum_is_that_of_the_columns_over_their_largest_entries():
     np.testing.assert_allclose(weights(run), exact, atol=1e-8)
 
 
+@pytest.mark.long
 def test_a_wide_file_stays_sparse_unasked_and_predicts():
     wide = sp.hstack([X, sp.csr_matrix((120, 200_000)), X], "csr")
     dump_svmlight_file(wide[:90], Y[:90], "train", zero_based=False)

@@ -192,6 +192,7 @@ def test_libsvm_files_line_up():
     ]
 
 
+@pytest.mark.long
 def test_memory_grows_with_the_rows():
     peaks = []
     for rows in (2000, 20_000):

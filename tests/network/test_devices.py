@@ -37,6 +37,7 @@ def test_the_stand_in_refuses_what_a_device_would():
 
 @pytest.mark.parametrize("device", ["cuda", "mps"])
 @pytest.mark.parametrize("words", CONFIGS, ids=" ".join)
+@pytest.mark.long
 def test_a_run_on_a_device_equals_one_on_the_cpu(cli, words, device):
     assert cli("train", *SHORT, *words, "out=host")[0] == 0
     with stand_in():

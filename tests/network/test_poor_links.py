@@ -144,6 +144,7 @@ def test_bytes_sent_counts_the_packed_rows(codec, row_bytes):
 
 
 @pytest.mark.parametrize("bits", range(2, 9))
+@pytest.mark.long
 def test_quantization_is_unbiased_and_within_a_level(bits):
     codec, rows = optim.Quantize(bits), torch.randn(2, 301, dtype=torch.float64)
     draws = torch.stack(

@@ -38,6 +38,7 @@ def test_it_reaches_the_optimum_on_any_placement(graph):
 
 
 @pytest.mark.parametrize("graph", GRAPHS)
+@pytest.mark.long
 def test_a_lasso_ends_on_scikit_learns_support(graph):
     problem = Quadratic(features=12)
     problem.weights *= 3
@@ -46,6 +47,7 @@ def test_a_lasso_ends_on_scikit_learns_support(graph):
     np.testing.assert_allclose(x, np.tile(solution, (7, 1)), atol=1e-6)
 
 
+@pytest.mark.long
 def test_a_prox_that_couples_entries_is_exact_too():
     problem = unlike()
     x = solve("digraph", prox=td.prox.Ball(0.5))
@@ -53,12 +55,14 @@ def test_a_prox_that_couples_entries_is_exact_too():
     np.testing.assert_allclose(x, np.tile(-0.5 * slope / np.linalg.norm(slope), (7, 1)), atol=1e-6)
 
 
+@pytest.mark.long
 def test_the_step_may_pass_through_zero_and_come_back():
     run = Run(unlike(), optim.Adam, DIRECTED, 0.05)
     scheduler = lr_scheduler.CosineAnnealingLR(run.optimizer, 300)
     assert unlike().error(run.steps(2700, scheduler)) < 1e-6
 
 
+@pytest.mark.long
 def test_decoupled_decay_settles_where_pooled_adamw_does():
     """With a gradient that never vanishes, that is at −sign(g) / weight_decay."""
     network = td.Network(td.topology.ring(6))
@@ -107,6 +111,7 @@ def test_one_agent_is_adamw_with_groups_schedules_and_thawing():
     torch.testing.assert_close(*results, rtol=0, atol=1e-12)
 
 
+@pytest.mark.long
 def test_groups_with_their_own_steps_reach_the_optimum():
     network, targets = td.Network(DIRECTED), torch.arange(7.0).double()
     x, y = (network.parameter(torch.zeros(7).double()) for _ in range(2))

@@ -51,6 +51,7 @@ def settled(method, graph, lr, options, steps=1500, between=lambda x: None, unti
 
 @pytest.mark.filterwarnings("error:.*clip")
 @pytest.mark.parametrize("name", EXACT)
+@pytest.mark.long
 def test_six_unlike_agents_reach_the_pooled_optimum(name):
     *setting, options = EXACT[name]
     found = settled(*setting, options | {"max_grad_norm": 1.0}, until=6)

@@ -49,6 +49,7 @@ class Unlike:
         (td.topology.complete(6), {"compression": Quantize(4), "max_grad_norm": 10.0}),
     ],
 )
+@pytest.mark.long
 def test_local_adam_reaches_the_optimum_of_unlike_agents(graph, options):
     assert Unlike(LocalAdam, graph, **options).error() < 0.01
 
@@ -57,6 +58,7 @@ def test_diloco_does_not():
     assert Unlike(DiLoCo, length=300, lr=0.1, weight_decay=0).error() > 0.3
 
 
+@pytest.mark.long
 def test_an_agent_that_takes_a_quarter_of_the_steps_keeps_its_share():
     run = Unlike(LocalAdam, length=3000, lr=0.02)
     for step in range(3000):

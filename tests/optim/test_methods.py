@@ -155,6 +155,7 @@ def test_nids_takes_a_step_per_agent():
         Run(PROBLEM, optim.EXTRA, UNDIRECTED, torch.tensor(OWN_STEPS))
 
 
+@pytest.mark.long
 def test_a_badly_scaled_shard_does_not_slow_the_others():
     problem = Quadratic(20, rows=2)
     problem.a[0] *= 30
@@ -210,6 +211,7 @@ def test_changing_graphs_advance_once_a_step(method, recursion, graphs):
 
 
 @each([case for case in CASES if case.limit == "exact"])
+@pytest.mark.long
 def test_exact_methods_reach_the_optimum_with_the_automatic_step(case):
     lr = optim.auto_lr(case.method, case.topology, 1.0, prox=case.l1 or None, **case.options)
     assert case.run(lr).settles(lambda x: PROBLEM.error(x, case.l1) < 1e-9, 1500)
@@ -233,6 +235,7 @@ def test_gradient_free_methods_find_the_median(method, graph):
     assert run.settles(lambda x: np.abs(x - 5).max() < 1e-9, 3000)
 
 
+@pytest.mark.long
 def test_row_stochastic_dgd_minimizes_the_wrong_sum():
     left = np.linalg.matrix_power(paper_setting(DIRECTED, False).R, 4096)[0] ** 0.5
     biased = copy.copy(PROBLEM)
@@ -241,6 +244,7 @@ def test_row_stochastic_dgd_minimizes_the_wrong_sum():
     assert biased.error(x) < 0.005 and PROBLEM.error(x) > 5 * biased.error(x)
 
 
+@pytest.mark.long
 def test_dista_nears_the_optimum_as_it_cools():
     runs = (Run(PROBLEM, optim.DISTA, UNDIRECTED, 1.0, True, q=q) for q in (0.1, 0.01))
     warm, cool = (PROBLEM.error(run.steps(4000), l1=True) for run in runs)
@@ -281,6 +285,7 @@ def test_state_resumes_bit_for_bit(case, done):
 
 
 @each(CASES)
+@pytest.mark.long
 def test_one_agent_is_plain_descent(case):
     problem = Quadratic(agents=1)
     if case.method in (optim.PEXTRA, optim.PExtraPush):

@@ -158,6 +158,7 @@ def test_a_group_can_be_added_later():
 
 
 @METHODS
+@pytest.mark.long
 def test_rebinding_and_editing_parameters_keeps_the_solution(method):
     run = Run(PROBLEM, method, UNDIRECTED, 0.15, dtype=torch.float32)
     run.steps(10)

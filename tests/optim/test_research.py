@@ -17,6 +17,7 @@ SVRG = [*ROWS, "train.variance_reduction=svrg", "prox={name: elastic_net, l1: 2,
 
 
 @pytest.mark.parametrize("method", ["nids", "pg_extra_push"])
+@pytest.mark.long
 def test_small_batches_reach_the_optimum_only_with_svrg(method):
     words = [*SVRG, f"optimizer={method}", "topology=exponential", "train.steps=1000"]
     assert td.train(None, *words).summary["distance"] < 1e-6
@@ -73,6 +74,7 @@ def test_robust_gossip_on_real_processes_and_on_a_graph_that_is_too_thin():
 
 
 @pytest.mark.parametrize("attack", ["noise", "sign_flip", "alie", "dissensus"])
+@pytest.mark.long
 def test_honest_agents_learn_under_each_attack(attack):
     run = td.train("liars", f"liars.attack={attack}").summary
     assert run["worst_agent_accuracy"] > 0.93

@@ -31,6 +31,7 @@ def test_the_rounds_follow_their_rule(round_lr, eta, kappa):
     ("graph", "beta", "round_lr"),
     [(CIRCULANT, 0.7, None), (CIRCULANT, 0.9, 0.4), (DIRECTED, 0.8, 0.2)],
 )
+@pytest.mark.long
 def test_the_solution_stays(graph, beta, round_lr):
     options = {"local_steps": 5, "round_momentum": beta, "round_lr": round_lr}
     lr = optim.auto_lr(optim.PGExtraPush, graph, 1.0, **options)

@@ -16,6 +16,7 @@ PROBLEM = Quadratic()
 
 @pytest.mark.parametrize("nesterov", [False, True])
 @pytest.mark.parametrize("method", [optim.NIDS, optim.PGExtraPush, optim.ADDOPT, optim.AllReduce])
+@pytest.mark.long
 def test_a_cycling_momentum_stays_at_the_solution(method, nesterov):
     prox = td.prox.L1(PROBLEM.weights.mean())
     run = Run(PROBLEM, method, UNDIRECTED, 0.01, prox=prox, momentum=0.8, nesterov=nesterov)

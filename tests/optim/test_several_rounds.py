@@ -104,6 +104,7 @@ def test_refusals(method, options, words):
 
 
 @pytest.mark.parametrize("graph", [td.topology.ring(7), DIRECTED])
+@pytest.mark.long
 def test_adam_with_rounds_reaches_the_optimum(graph):
     run = Run(problem := Quadratic(), optim.Adam, graph, 0.05, True, rounds=4)
     x = run.steps(800, torch.optim.lr_scheduler.CosineAnnealingLR(run.optimizer, 800))
@@ -150,6 +151,7 @@ def test_the_hypercube_is_networkx_s():
 
 
 @pytest.mark.parametrize("degree", [1, 2, 4])
+@pytest.mark.long
 def test_base_graphs_keep_the_papers_theorem(degree):
     """The exact mean, within the degree, in at most 2 log_{k+1} n + 2 rounds."""
     for n in range(1, 41):

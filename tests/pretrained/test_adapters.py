@@ -34,6 +34,7 @@ def by_peft(folder, new):
 
 
 @pytest.mark.parametrize("kind", ["bert", "gpt2"])
+@pytest.mark.long
 def test_an_adapter_learns_and_peft_predicts_the_same(kind):
     write_model(kind), write_sites(sites=2)
     run = td.train(None, *TEXT, "train.steps=100")
@@ -56,6 +57,7 @@ def test_without_lora_everything_trains_and_transformers_loads_it():
     assert found == {"label": ours.values[0], "score": pytest.approx(ours.probabilities.max())}
 
 
+@pytest.mark.long
 def test_perplexity_weighs_each_token_the_same():
     write_model("gpt2"), write_sites(sites=2)
     words = [*TEXT, "data.target=null", "data.test_files={agent}.csv", "train.steps=30"]
@@ -75,6 +77,7 @@ def test_perplexity_weighs_each_token_the_same():
 
 
 @pytest.mark.parametrize("data", ["{files: 'site{agent}'}", "{name: ImageFolder, root: site0}"])
+@pytest.mark.long
 def test_images_get_the_models_own_preprocessing_and_its_frozen_statistics(data):
     write_model("resnet"), write_image_folder("site0"), write_image_folder("site1")
     run = td.train(None, *TEXT[1:], f"data={data}", "train={steps: 25, batch_size: 4}")
@@ -211,6 +214,7 @@ def test_a_model_from_the_hub(cli):
 
 
 @pytest.mark.parametrize("kind", ["modernbert", "t5", "xlnet", "fnet"])
+@pytest.mark.long
 def test_other_families_learn_under_privacy(kind):
     write_sites(sites=2, rows=150), write_model(kind)
     words = ["privacy={epsilon: 50, simulation_key: 0}", "train={steps: 30, batch_size: 10}"]
@@ -222,6 +226,7 @@ def test_other_families_learn_under_privacy(kind):
 
 
 @pytest.mark.parametrize("part", ["config", "buffer", "tokenizer"])
+@pytest.mark.long
 def test_the_checksum_covers_all_that_decides_the_outputs(part):
     if part == "buffer":
         write_image_folder("images"), write_model("resnet")
@@ -239,6 +244,7 @@ def test_the_checksum_covers_all_that_decides_the_outputs(part):
         td.predict("run", "images" if part == "buffer" else ["my fee"])
 
 
+@pytest.mark.long
 def test_a_quantity_far_from_zero_is_learned_and_scaled_back():
     write_model("bert")
     table = texts(90)
@@ -250,6 +256,7 @@ def test_a_quantity_far_from_zero_is_learned_and_scaled_back():
 
 
 @pytest.mark.parametrize("kind", ["t5", "gpt2"])
+@pytest.mark.long
 def test_an_end_token_within_a_text_trains_and_the_adapter_loads_pads_and_merges(kind):
     from peft import AutoPeftModelForSequenceClassification
     from transformers import AutoTokenizer

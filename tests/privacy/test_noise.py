@@ -120,7 +120,7 @@ def test_noise_and_batches_do_not_follow_a_seed_unless_a_simulation_asks():
             model := zeros(3), network, [torch.arange(400)], batch_size=100, **TERMS, **key
         )
         private.backward(lambda model, rows: x.append(rows.tolist()) or no_signal(model, rows))
-        return x[-1], model.weight.grad.tolist()
+        return x, model.weight.grad.tolist()
 
     assert all(first != second for first, second in zip(drawn(), drawn(), strict=True))
     assert drawn(simulation_key=1) == drawn(simulation_key=1) != drawn(simulation_key=2)
@@ -166,6 +166,7 @@ def audited(noise):
 
 
 @pytest.mark.parametrize("noise", ["own", "pairwise"])
+@pytest.mark.long
 def test_an_audit_finds_less_than_epsilon_and_more_with_a_tenth_of_the_noise(noise, monkeypatch):
     assert audited(noise) < 1
     monkeypatch.setattr(Secret, "normal", lambda *words, draw=Secret.normal: draw(*words) / 10)

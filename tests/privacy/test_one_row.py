@@ -82,6 +82,7 @@ def one_step(tables, suffix, data):
 @example("rare", "outcome", 3, "csv", False, "drop", 1)
 @example("rare", "outcome", 3, "csv", True, "drop", 2)
 @example("", "age", 3, "csv", True, "drop", 2)
+@pytest.mark.long
 def test_one_cell_moves_a_step_by_two_clips_at_most(
     cell, column, row, suffix, declared, missing, files
 ):
@@ -153,6 +154,7 @@ MIXING = {
 
 
 @pytest.mark.parametrize("name", MIXING)
+@pytest.mark.long
 def test_a_model_cannot_let_one_row_move_the_others(name):
     def clipped_sum(x):
         torch.manual_seed(0)

@@ -41,6 +41,7 @@ def account(folder="run", agent=0):
     ]
 
 
+@pytest.mark.long
 def test_a_table_trains_by_noisy_scaling_and_predict_uses_the_same(cli):
     status, output = cli(*RUN, "data.test_fraction=0", "privacy.simulation_key=0")
     assert status == 0 and "protects nothing" in summary()["privacy"], output
@@ -55,6 +56,7 @@ def test_a_table_trains_by_noisy_scaling_and_predict_uses_the_same(cli):
 
 
 @pytest.mark.parametrize("data", ["data=digits", "data={name: FashionMNIST, root: data}"])
+@pytest.mark.long
 def test_the_default_configs_pay_for_their_scaling(cli, data):
     write_fashion_mnist()
     status, output = cli("train", data, "privacy.epsilon=2", "train.steps=3", "out=run")
@@ -92,6 +94,7 @@ def test_five_kills_never_lower_what_is_spent(cli):
     assert published == [account()["statistics"]] * 5
 
 
+@pytest.mark.long
 def test_a_finished_run_cannot_spend_again(cli):
     assert cli(*RUN)[0] == 0
     spent, model = account()["uses"], torch.load("run/model.pt")
@@ -184,6 +187,7 @@ def test_a_stored_private_run_goes_on_with_its_ledger(cli):
     assert "An earlier torchdec" not in summary()["privacy"]  # which read no table for iris
 
 
+@pytest.mark.long
 def test_a_checkpoint_holds_no_exact_score(cli):
     assert cli(*RUN)[0] == 0
     scores = summary()
@@ -195,6 +199,7 @@ def test_a_checkpoint_holds_no_exact_score(cli):
 
 
 @pytest.mark.parametrize("partition", ["iid", "sorted", "dirichlet"])
+@pytest.mark.long
 def test_the_summary_says_when_labels_decide_who_gets_a_row(cli, partition):
     words = "data=iris", f"data.partition={partition}", "privacy.epsilon=2", "train.steps=2"
     assert cli("train", *words, "out=run")[0] == 0

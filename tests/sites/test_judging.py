@@ -80,6 +80,7 @@ def test_test_files_class_weights_and_an_unshrunk_bias_are_scikit_learns(tables,
     )
 
 
+@pytest.mark.long
 def test_class_weights_by_label(tables, cli):
     words = ["loss={name: logistic, class_weights: {1: 3}}", "prox=null", "data.test_fraction=0"]
     assert cli(*RUN, FILES, *words, "dtype=float64")[0] == 0
@@ -137,6 +138,7 @@ def test_the_best_model_is_kept_and_patience_stops_the_run(tables):
     torch.testing.assert_close(torch.load("again/model.pt"), run.model.state_dict())
 
 
+@pytest.mark.long
 def test_rare_values_count_as_other_unless_named_elsewhere_or_declared(tables, cli):
     tables[0].loc[:3, "ward"], tables[2].loc[:4, "ward"] = "attic", "cellar"
     tables[1].loc[:0, "ward"] = "cellar"

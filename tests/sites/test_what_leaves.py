@@ -104,6 +104,7 @@ def test_a_run_that_is_refused(change, detail, elastic):
     assert all("rank 2 (agent 2) stopped: its data cannot be used" in text for text in others)
 
 
+@pytest.mark.long
 def test_a_failure_during_training():
     words = [f"data={{name: '{MARK}.py:Rows', folder: {MARK}}}", "train.batch_size=32"]
     statuses, outputs, _ = run(lambda table, k: table, *words)
@@ -154,6 +155,7 @@ def test_the_page_has_a_row_for_each_kind_and_no_other():
 PRIVATE = ["privacy.epsilon=5", "data.drop=name", "data.categories={grade: [ill, well]}"]
 
 
+@pytest.mark.long
 def test_a_private_run_names_no_rare_value():
     statuses, _, sent = run(with_rare_values, *OWN, *PRIVATE, "elastic=true")
     assert statuses == (0, 0, 0) and b"epsilon" in sent
@@ -197,6 +199,7 @@ def test_a_kind_of_numbers_cannot_carry_text():
             kind.checked(value)
 
 
+@pytest.mark.long
 def test_only_the_network_package_can_send_anything():
     senders = {"torch.distributed", "socket", "Exchange", "FailureReports"}
     for path in (ROOT / "torchdec").rglob("*.py"):

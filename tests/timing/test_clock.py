@@ -90,6 +90,7 @@ def test_mistakes_are_named(cli, word, said):
     assert status == 2 and said in output
 
 
+@pytest.mark.long
 def test_a_comparison_has_panels_colours_and_the_clocks_axis():
     config = {
         "topology": {"name": "ring", "agents": [4, 6]},

@@ -18,6 +18,7 @@ SPARSE = ["optimizer=local_adam", "compression=sparse"]
 @pytest.mark.parametrize(
     "method", [SPARSE, ["optimizer=diloco"], ["optimizer=adam"], [], ["compression=quantize"]]
 )
+@pytest.mark.long
 def test_inspect_tells_the_bytes_and_the_time(cli, method):
     said = json.loads(cli("inspect", "--json", *RUN, *method)[1])["each_site"]
     run = td.train(None, *RUN, *method, "out=run").summary

@@ -84,6 +84,7 @@ WRITERS = {
 
 @pytest.mark.parametrize("format", WRITERS)
 @given(agents=st.integers(6, 14), directed=st.booleans(), seed=st.integers(0, 999))
+@pytest.mark.long
 def test_graphs_round_trip(format, agents, directed, seed):
     graph = td.topology.random(agents, directed=directed, seed=seed)
     shuffled = type(graph.graph)(sorted(graph.graph.edges, key=lambda edge: hash((seed, *edge))))

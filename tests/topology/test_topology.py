@@ -68,6 +68,7 @@ def test_relaxed_weights_reach_the_eigenvalue():
 @pytest.mark.parametrize(
     "graph", [topology.random(1200, 4000, directed=True), topology.grid(35, 35)]
 )
+@pytest.mark.long
 def test_the_estimated_gap_of_a_large_graph_is_close(graph):
     moduli = np.sort(np.abs(np.linalg.eigvals(graph.weights.toarray())))
     assert graph.spectral_gap == pytest.approx(1 - moduli[-2], rel=0.1)

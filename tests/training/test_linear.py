@@ -11,6 +11,7 @@ from torchdec.config import load_layers
 LINEAR = ["train", "model=linear", "out=run"]
 
 
+@pytest.mark.long
 def test_many_rows_and_columns_train_and_an_empty_column_does_no_harm():
     x = np.random.default_rng(0).standard_normal((30_000, 100)) * (np.arange(100) > 0)
     run = td.train({"data": (x, x[:, 1] > 0), "model": "linear"}, "train.steps=40")
@@ -33,6 +34,7 @@ def test_it_says_whether_it_got_there(cli, solves):
     "words",
     [["optimizer=dgd"], ["optimizer=adam"], ["compression=quantize"], ["outages.rate=0.001"]],
 )
+@pytest.mark.long
 def test_where_no_momentum_can_be_derived_the_usual_one_runs(cli, words):
     assert cli(*LINEAR, "data=iris", "topology.directed=false", "train.steps=30", *words)[0] == 0
 
@@ -47,6 +49,7 @@ def test_a_few_long_rows_are_named_as_the_cause():
     )
 
 
+@pytest.mark.long
 def test_a_comparison_shows_what_ran_and_where_train_differs(cli):
     status, output = cli("compare", "compare.methods=[pg_extra_push]", "train.steps=5", "out=run")
     assert status == 0 and "train would add momentum 0.9" in output and "auto" not in output

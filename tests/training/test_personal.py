@@ -29,6 +29,7 @@ def write_digits():
         table.to_csv(f"{site}.csv", index=False)
 
 
+@pytest.mark.long
 def test_each_site_scores_and_predicts_with_its_own_head(cli):
     write_digits()
     assert cli(*RUN)[0] == 0

@@ -107,6 +107,7 @@ def test_site_intercepts():
     np.testing.assert_allclose(chances, 1 / (1 + np.exp(-x @ expected.estimate))[table.site == 3])
 
 
+@pytest.mark.long
 def test_the_intervals_cover_the_truth():
     from torchdec.training.study.newton import newton
 
@@ -146,6 +147,7 @@ def test_estimates_that_do_not_exist_are_named():
         (lambda t: t, ["privacy.epsilon=5", "train.steps=20"], "the noise", False),
     ],
 )
+@pytest.mark.long
 def test_what_weakens_the_intervals_is_said(change, words, note, has_intervals):
     table = write_sites()
     edit(change)
@@ -169,6 +171,7 @@ def test_a_wrong_time_event_or_count_is_refused_with_its_line(loss, column, valu
         td.train(None, *STUDY, *words_for(loss))
 
 
+@pytest.mark.long
 def test_a_lasso_cox_model_by_nids_is_the_central_one_and_its_c_index_is_lifelines():
     from lifelines.utils import concordance_index
     from scipy.optimize import minimize
@@ -196,6 +199,7 @@ def test_a_lasso_cox_model_by_nids_is_the_central_one_and_its_c_index_is_lifelin
 
 
 @pytest.mark.parametrize("loss", ["cox", "poisson"])
+@pytest.mark.long
 def test_a_network_learns_survival_and_rates(loss):
     table = write_sites()
     words = ["model=mlp", "optimizer=adam", "optimizer.lr=0.003", "train.steps=100", "prox=null"]
@@ -246,6 +250,7 @@ def test_the_report_needs_no_network_and_keeps_text_as_text(cli):
 
 
 @pytest.mark.parametrize("words", [["privacy.epsilon=3"], ["problem=least_squares"]])
+@pytest.mark.long
 def test_any_run_has_a_report_and_a_private_one_has_no_exact_score(cli, words):
     td.train(None, *words, "train.steps=20", "out=run")
     assert cli("report", "run")[0] == 0 and cli("report", ".")[0] == 2

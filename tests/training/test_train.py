@@ -33,6 +33,7 @@ EXACT = [
 ]
 
 
+@pytest.mark.long
 def test_the_built_in_job(cli):
     status, output = cli("train")
     (folder,) = Path("runs").glob("default-*")
@@ -85,6 +86,7 @@ def test_a_lasso_with_an_intercept_matches_scikit_learn(cli):
     assert summary()["sparsity"] == (theirs.coef_ == 0).mean() > 0 and summary()["steps"] < 40_000
 
 
+@pytest.mark.long
 def test_very_unequal_shards_give_the_pooled_logistic_regression(cli):
     changes = [
         "data.name=breast_cancer",
@@ -180,6 +182,7 @@ def test_a_nan_on_one_rank_ends_the_job_with_that_cause():
         assert status == 1 and "the loss of agent 6 is NaN" in output
 
 
+@pytest.mark.long
 def test_bfloat16_learns(cli):
     assert cli("train", "dtype=bfloat16", "train.steps=150", "out=run")[0] == 0
     assert summary()["test_accuracy"] > 0.8

@@ -54,6 +54,7 @@ def test_steps_per_column_and_agent_do_not_depend_on_the_placement(cli, table):
     torch.testing.assert_close(torch.load("run/model.pt"), torch.load("alone/model.pt"))
 
 
+@pytest.mark.long
 def test_opapc_from_a_config_finds_the_pooled_logistic_regression(cli, table):
     words = ["optimizer={name: opapc, weight_decay: 1e-3}", "topology=torus", "prox=null"]
     words += ["loss=logistic", "model.bias=false", "data.standardize=true"]
@@ -113,6 +114,7 @@ def test_a_run_that_ends_far_from_converged_says_so(cli, task, sign):
 
 
 @pytest.mark.parametrize("default_folder", [False, True])
+@pytest.mark.long
 def test_a_released_run_keeps_its_weights_and_its_step(cli, default_folder):
     words = ["train", "dtype=float64", "data=iris", "model=linear", "optimizer.lr=auto"]
     words += ["topology={name: random, agents: 6, edges: 9, seed: 1}", "train.schedule=constant"]
