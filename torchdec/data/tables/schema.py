@@ -159,7 +159,7 @@ class Schema:
         """The features, with a category as its number and a missing cell as NaN."""
         cells = table.numbers[:, :-1].copy()
         for column in set(self.categories) - {len(self.names) - 1}:
-            codes = self._codes(table, column)
+            codes = self.codes(table, column)
             cells[:, column] = np.where(codes < 0, np.nan, codes)
         return cells
 
@@ -178,19 +178,15 @@ class Schema:
     def inputs(self, table: Table) -> np.ndarray:
         return self.expanded(self.compact(table))
 
-    def other(self, column: int) -> int:
-        """The number of the category that unknown values count as, or −1."""
-        return self.categories[column].index(OTHER) if column in self.with_other else -1
-
     def targets(self, table: Table) -> np.ndarray:
         last = len(self.names) - 1
-        return table.numbers[:, last].copy() if self.classes is None else self._codes(table, last)
+        return table.numbers[:, last].copy() if self.classes is None else self.codes(table, last)
 
     def unknown_values(self, table: Table, column: int) -> list[str]:
-        values = set(table.labels(column)[self._codes(table, column) < 0].tolist())
+        values = set(table.labels(column)[self.codes(table, column) < 0].tolist())
         return sorted(values - {""}, key=label_order)
 
-    def _codes(self, table: Table, column: int) -> np.ndarray:
+    def codes(self, table: Table, column: int) -> np.ndarray:
         labels, known = table.labels(column), self.categories[column]
         codes = class_codes(labels, known)
         if column in self.with_other:

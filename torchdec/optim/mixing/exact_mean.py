@@ -53,16 +53,13 @@ class ExactMean:
         `heard` has those of all agents.
         """
         if self._codec is None:
-            return self.whole(matrix, numbers)
+            return self._whole(matrix, numbers)
         return self._packed(self._codec, matrix, numbers, round_)
 
-    def whole(
-        self, matrix: Tensor, numbers: Tensor | None = None
-    ) -> Iterator[tuple[Piece, Tensor, Tensor]]:
-        """`each`, with no compression."""
-        nothing, masks = matrix.new_zeros(len(matrix), 0).float(), self._network.ranks.masks
-        self._gather([], nothing if numbers is None or masks else numbers)
-        if masks and numbers is not None and numbers.numel():  # only their mean is heard
+    def _whole(self, matrix: Tensor, numbers: Tensor) -> Iterator[tuple[Piece, Tensor, Tensor]]:
+        masks = self._network.ranks.masks
+        self._gather([], numbers[:, :0] if masks else numbers)
+        if masks and numbers.numel():  # only their mean is heard
             self.heard = self._sum_(numbers.sum(0).double())[0][None].cpu() / self.agents
         for batch, columns in self._in_batches():
             mean = self._mean_(self._own_sum(matrix[:, columns]))

@@ -8,19 +8,17 @@ import numpy as np
 from torch import Tensor
 
 from ...optim.few_rounds import OuterLoop
-from ..feature import Feature
 from ..job import Job
 from .clock import SimulatedClock
-from .pace import PacePolicy
+from .paced import Paced
 
 
-class FewerSteps(Feature):
+class FewerSteps(Paced):
     columns = ("own_steps",)
 
     def __init__(self, job: Job, optimizer: OuterLoop, clock: SimulatedClock | None) -> None:
-        assert job.config.train.pace
-        self._job, self._optimizer, self._clock = job, optimizer, clock
-        self._policy = PacePolicy(job.config.train.pace, clock.compute if clock else None)
+        super().__init__(job, clock)
+        self._optimizer = optimizer
         self._sizes: Tensor | None = None
 
     def before_step(self) -> None:
@@ -47,12 +45,3 @@ class FewerSteps(Feature):
     def metrics(self) -> dict[str, Any]:
         own = self._steps[self._job.network.local] if self._clock else self._steps
         return {"own_steps": float(own.mean())}
-
-    def summary(self) -> dict[str, Any]:
-        return {"pace": self._policy.target}
-
-    def saved(self) -> Any:
-        return self._policy.target
-
-    def restore(self, saved: Any) -> None:
-        self._policy.target = saved

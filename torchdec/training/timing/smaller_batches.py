@@ -2,26 +2,23 @@
 
 import time
 from collections.abc import Callable
-from typing import Any
 
 from torch import Tensor
 
 from ...network import Summary
 from ...runs.logs import Metrics
-from ..feature import Feature
 from ..job import Job
 from .clock import SimulatedClock
-from .pace import PacePolicy
+from .paced import Paced
 
 
-class SmallerBatches(Feature):
+class SmallerBatches(Paced):
     columns = ("own_rows", "fewest_rows")
 
     def __init__(self, job: Job, clock: SimulatedClock | None) -> None:
-        assert job.config.train.pace and job.task.batches and job.task.batches.size
-        self._job, self._clock, self._batches = job, clock, job.task.batches
-        self._size = job.task.batches.size
-        self._policy = PacePolicy(job.config.train.pace, clock.compute if clock else None)
+        super().__init__(job, clock)
+        assert job.task.batches and job.task.batches.size
+        self._batches, self._size = job.task.batches, job.task.batches.size
         self._choose()
 
     def before_step(self) -> None:
@@ -46,12 +43,3 @@ class SmallerBatches(Feature):
     def metrics(self) -> Metrics:
         everyone = self._job.network.ranks.values(Summary.TIMES, int(self._counts.min()))
         return {"own_rows": float(self._counts.mean()), "fewest_rows": min(everyone)}
-
-    def summary(self) -> dict[str, Any]:
-        return {"pace": self._policy.target}
-
-    def saved(self) -> Any:
-        return self._policy.target
-
-    def restore(self, saved: Any) -> None:
-        self._policy.target = saved

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..schema import Schema, class_codes
+from ..schema import Schema
 from ..table import Table
 
 MOST_COLUMNS = 2000
@@ -31,10 +31,6 @@ class SiteColumns:
 
 def columns_of(agent: int, table: Table, kept_rows: int, schema: Schema) -> SiteColumns:
     cells = table.numbers.copy()
-    for column, categories in schema.categories.items():
-        labels = table.labels(column)
-        codes = class_codes(labels, categories)
-        cells[:, column] = np.where(
-            labels == "", np.nan, np.where(codes < 0, schema.other(column), codes)
-        )
+    for column in schema.categories:
+        cells[:, column] = np.where(table.labels(column) == "", np.nan, schema.codes(table, column))
     return SiteColumns(agent, table, cells, kept_rows)
