@@ -258,3 +258,15 @@ def test_names_that_the_terminal_cannot_show_are_escaped(monkeypatch):
     assert main(["describe", "data.file=rows.csv", "data.target=ward", "out=run"]) == 0
     shown.flush()
     assert rb"s\xfcd" in shown.buffer.getvalue()
+
+
+def test_under_privacy_the_name_of_one_group_does_not_move_the_others():
+    models, words = [], ["data.target=y", "data.group=id", "data.categories={y: [0, 1]}"]
+    words += ["privacy={epsilon: 5, simulation_key: 0}", "train.steps=2", "topology.agents=2"]
+    for first in "az":
+        ids = [first if k < 2 else f"p{k // 2}" for k in range(200)]
+        table = pd.DataFrame({"id": ids, "x": np.sin(np.arange(200)), "y": np.arange(200) % 3 % 2})
+        table.to_csv("rows.csv", index=False)
+        run = td.train(None, "data.file=rows.csv", *words, "model=linear", f"out={first}")
+        models.append(run.model.weight.tolist())
+    assert models[0] == models[1]

@@ -153,7 +153,7 @@ def _load(files: Files, options: Tables, network: Network, request: Request) -> 
         shared=shared,
         prepare=inputs.prepare,
         groups=None
-        if options.group is None
+        if "group" not in tables[0].side
         else np.concatenate([tables[k].side["group"][rows] for k, rows in own]),
         description=description,
         warnings=warnings,

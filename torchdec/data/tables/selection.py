@@ -44,7 +44,9 @@ def select(table: Table, options: Tables, default_target: int) -> Table:
         for own in (complete_rows(whole, options, len(features), needed), whole)
     )
     if isinstance(options, CellsApart) and "group" in side:
-        kept = kept.rows(np.unique(kept.side["group"].astype(str), return_index=True)[1])
+        # From here on rows are told by their places, or one group's name would move the others.
+        firsts = np.unique(kept.side.pop("group").astype(str), return_index=True)[1]
+        kept = kept.rows(np.sort(firsts))
         kept.notes.append("To protect each group as one row, only the first row of each is used.")
     return dataclasses.replace(kept, whole=whole)
 
