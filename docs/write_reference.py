@@ -15,11 +15,7 @@ from torchdec.cli import parser_of_commands
 from torchdec.config.keys import REQUIRED, Key, keys_of
 from torchdec.config.schema import RECORDS, SECTIONS
 from torchdec.data.options import Images, Source
-from torchdec.experiments.results import Comparison
-from torchdec.python_api import Run
-from torchdec.targets import Predictions
 from torchdec.training import features
-from torchdec.training.describing import Description
 
 NOTICE = "<!-- `make docs` writes this page from the code. Edit the docstrings instead. -->"
 API = {
@@ -90,6 +86,10 @@ def entry(path: str, thing: Any, level: str, shows_call: bool = True) -> Iterato
             yield from entry(f"{thing.__name__}.{name}", getattr(thing, name), level + "#")
 
 
+# Users get these from a function, and never call them.
+RESULTS = ("Comparison", "Description", "Predictions", "Run", "TopologySequence")
+
+
 def api_page(title: str, modules: list[Any]) -> Iterator[str]:
     yield f"# {title}"
     yield "`td` stands for `import torchdec as td`."
@@ -99,9 +99,7 @@ def api_page(title: str, modules: list[Any]) -> Iterator[str]:
         names = sorted(module.__all__, key=lambda n: (n != "DecentralizedOptimizer", n.lower()))
         for name in (name for name in names if not inspect.ismodule(getattr(module, name))):
             path = f"{module.__name__.replace('torchdec', 'td')}.{name}"
-            yield from entry(path, getattr(module, name), "##", name != "TopologySequence")
-        for result in (Run, Description, Comparison, Predictions) if module is td else ():
-            yield from entry(result.__name__, result, "##", shows_call=False)
+            yield from entry(path, getattr(module, name), "##", name not in RESULTS)
 
 
 def spelled(value: Any) -> str:

@@ -21,6 +21,15 @@ settings.load_profile("seeded")
 
 def pytest_addoption(parser):
     parser.addoption("--quick", action="store_true", help="skip tests that start a process")
+    parser.addoption("--gpu", action="store_true", help="use a real GPU in place of the stand-in")
+    parser.addoption("--draws", help="the seeds of each property test, as N or FIRST:STOP")
+
+
+def pytest_generate_tests(metafunc):
+    """A test marked `draws(n)` gets the seeds 0 to n − 1 as `seed`, or those of --draws."""
+    if mark := metafunc.definition.get_closest_marker("draws"):
+        wanted = metafunc.config.getoption("draws") or str(mark.args[0])
+        metafunc.parametrize("seed", range(*map(int, wanted.split(":"))))
 
 
 def pytest_configure(config):

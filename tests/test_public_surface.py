@@ -22,6 +22,8 @@ LISTED = Path(__file__).with_name("public_surface.txt")
 
 INTEGRATIONS = (td.lightning, td.accelerate, td.transformers)
 MODULES = (td, td.topology, td.optim, td.prox, td.data, td.privacy, *INTEGRATIONS)
+# Only the functions that return these are public, and not the way to build them.
+RESULTS = (td.topology.TopologySequence, td.Comparison, td.Description, td.Predictions, td.Run)
 # What a user's own method is handed.
 HANDED = [
     ("rows", Rows, "read state descend commit add read_plus new follow_momentum"),
@@ -44,7 +46,7 @@ HANDED = [
 
 
 def describe(name, thing):
-    if thing is td.topology.TopologySequence:  # only the functions that return one are public
+    if thing in RESULTS:
         return name
     if not callable(thing) or (isinstance(thing, type) and issubclass(thing, Exception)):
         return name
@@ -60,7 +62,8 @@ def python_names():
             if inspect.ismodule(thing):
                 continue
             yield path if module in INTEGRATIONS else describe(path, thing)  # the rest is theirs
-            for member, value in vars(thing).items() if isinstance(thing, type) else ():
+            has_members = isinstance(thing, type) and thing not in RESULTS[1:]
+            for member, value in vars(thing).items() if has_members else ():
                 inherited = any(hasattr(base, member) for base in thing.__bases__)
                 if member[0] != "_" and not inherited and not isinstance(value, tuple):
                     yield describe(f"{path}.{member}", getattr(thing, member))

@@ -12,7 +12,16 @@ if TYPE_CHECKING:
     from . import data, optim, prox, topology
     from .agents import Agents, clip_grad_norm_, consensus_error, consensus_model, mix_batch_norm
     from .network import Network
-    from .python_api import compare, describe, predict, train
+    from .python_api import (
+        Comparison,
+        Description,
+        Predictions,
+        Run,
+        compare,
+        describe,
+        predict,
+        train,
+    )
     from .runs.checkpoint import load_checkpoint, save_checkpoint
     from .topology import Topology
     from .training.timing.pace import Pace
@@ -22,10 +31,14 @@ _moved.install()
 __all__ = [
     "Agents",
     "CommunicationError",
+    "Comparison",
+    "Description",
     "DivergenceError",
     "InputError",
     "Network",
     "Pace",
+    "Predictions",
+    "Run",
     "Topology",
     "TorchdecError",
     "clip_grad_norm_",
@@ -51,6 +64,10 @@ _HOMES = {
     "consensus_error": "agents",
     "consensus_model": "agents",
     "mix_batch_norm": "agents",
+    "Comparison": "python_api",
+    "Description": "python_api",
+    "Predictions": "python_api",
+    "Run": "python_api",
     "compare": "python_api",
     "describe": "python_api",
     "predict": "python_api",

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, overload
 
 import torch
 from torch import Tensor, nn
@@ -37,7 +37,17 @@ def alike(tensors: list[Tensor], network: Network) -> list[bool]:
     return network.ranks.alike([counted(network, rows)[0] for rows in tensors])
 
 
-def consensus_model(model: nn.Module, network: Network, *, keep_zeros: bool = False) -> nn.Module:
+@overload
+def consensus_model(
+    model: nn.Module, network: Network, *, keep_zeros: bool = False
+) -> nn.Module: ...
+@overload
+def consensus_model(model: Tensor, network: Network, *, keep_zeros: bool = False) -> Tensor: ...
+@overload
+def consensus_model(
+    model: Iterable[Tensor], network: Network, *, keep_zeros: bool = False
+) -> list[Tensor]: ...
+def consensus_model(model: Any, network: Network, *, keep_zeros: bool = False) -> Any:
     """A new, plain module that holds the mean of all agents' parameters and buffers.
 
     Every rank must call it, and each gets the same result. Training goes on unaffected. BatchNorm
@@ -46,12 +56,30 @@ def consensus_model(model: nn.Module, network: Network, *, keep_zeros: bool = Fa
 
     Args:
         model: `Agents`, or the plain module of a process that hosts one agent. An
-            `AveragedModel` of either gives the mean of the averages.
+            `AveragedModel` of either gives the mean of the averages. A parameter gives its mean as
+            a tensor, and several give a list.
         network: The agents and their links.
         keep_zeros: Set a parameter's entry to exactly zero if any agent has it so, which keeps
-            the sparsity of a prox. No entry moves farther than that agent is from the mean.
+            the sparsity of a prox. No entry moves farther than that agent is from the mean. It
+            does not keep a low rank: for that, take one agent's copy, such as `agents[0]`.
     """
-    return among_present(network, lambda: _mean_model(model, network, keep_zeros))
+    if isinstance(model, nn.Module):
+        return among_present(network, lambda: _mean_model(model, network, keep_zeros))
+    listed = (
+        [model] if isinstance(model, Tensor) or not isinstance(model, Iterable) else list(model)
+    )
+    if not all(isinstance(own, Tensor) for own in listed):
+        raise InputError(
+            f"consensus_model takes a module or parameters, but got {type(model).__name__}."
+        )
+    if len(network.local) > 1 and not all(map(is_stacked, listed)):
+        raise InputError(
+            "consensus_model got a tensor that has no row for each agent. Pass the parameter "
+            "itself, or use network.gather(rows).mean(0)."
+        )
+    holder: Any = consensus_model(nn.ParameterList(listed), network, keep_zeros=keep_zeros)
+    means = [own.detach() for own in holder]
+    return means[0] if isinstance(model, Tensor) else means
 
 
 def _mean_model(model: nn.Module, network: Network, keep_zeros: bool) -> nn.Module:

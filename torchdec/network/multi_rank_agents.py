@@ -22,6 +22,14 @@ def local(tensor: Any) -> torch.Tensor:
     return tensor.detach().to_local() if is_sharded(tensor) else tensor
 
 
+def shard_number(parameters: Iterable[Any]) -> str | None:
+    """Which part of the sharded parameters this rank holds, or None if none is sharded."""
+    for parameter in filter(is_sharded, parameters):
+        places = zip(parameter.device_mesh.get_coordinate(), parameter.placements, strict=True)
+        return "-".join(str(0 if how.is_replicate() else place) for place, how in places)
+    return None
+
+
 def sum_over_shards(values: torch.Tensor, parameter: Any) -> torch.Tensor:
     """Add up, in place, the values of the ranks that hold the shards of `parameter`."""
     for axis, placement in enumerate(parameter.placements) if is_sharded(parameter) else ():

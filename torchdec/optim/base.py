@@ -33,7 +33,17 @@ from .direction import DirectStep, MomentumDirection, OptimizerDirection, direct
 from .local_optimizers import LocalOptimizer
 from .mixing import Neighbours
 from .personal import PersonalSteps, check_personal
-from .state import PresentAgents, Progress, Rows, follow_lr, follow_momentum, is_own, shared_groups
+from .state import (
+    PresentAgents,
+    Progress,
+    Rows,
+    any_trained,
+    average_newly_frozen,
+    follow_lr,
+    follow_momentum,
+    is_own,
+    shared_groups,
+)
 from .state.parameters import moved_to
 from .supervisor import Supervisor
 from .torch_protocol import TorchProtocol, supervisor_of
@@ -215,8 +225,14 @@ class DecentralizedOptimizer(TorchProtocol, Generic[Scratch]):
             with torch.enable_grad():
                 loss = closure()
         self.closure = closure or self.closure
-        supervisor_of(self.network).run(self, self._progress, self._advance)
-        if any(map(is_own, self.param_groups)):
+        has_personal = any(map(is_own, self.param_groups))
+        if has_personal and not (self.network.membership or any_trained(self.param_groups)):
+            self.network.router.settle()
+            self._rows = None
+            average_newly_frozen(shared_groups(self.param_groups), self.state, self.network)
+        else:
+            supervisor_of(self.network).run(self, self._progress, self._advance)
+        if has_personal:
             self._personal = self._personal or PersonalSteps(
                 self.network, self.traits, self._local_optimizer
             )
@@ -246,6 +262,9 @@ class DecentralizedOptimizer(TorchProtocol, Generic[Scratch]):
         rows.overflowed = bool(getattr(self, "found_inf", False))
         rows.resting = getattr(self, "resting", None)
         supervisor.before_gradient(self, rows)
+        if rows.is_new:
+            average_newly_frozen(shared_groups(self.param_groups), self.state, self.network)
+            rows.is_new = False
         follow_momentum(rows)
         if check := progress.traffic.settings_check:
             own = [getattr(self, name) for name in self._settings]

@@ -16,7 +16,7 @@ from ..network.multi_rank_agents import is_sharded, refuse_shards_across_agents
 from ..network.placement import is_stacked
 from ..prox.base import Scalar, common_form, is_entrywise
 from ..topology.varying import union_of
-from .local_optimizers import BY_MATRIX, name_of
+from .local_optimizers import BY_MATRIX, is_elementwise, name_of
 from .state import Group, is_own, is_trained, own_shape
 from .tuning import Traits, methods_with, refuse
 
@@ -81,8 +81,27 @@ def check_group_suits(name: str, traits: Traits, group: Group, local_optimizer: 
         raise refuse(name, "a prox", lambda traits: traits.prox == "any")
     if group["prox"] is not None and name_of(local_optimizer) in BY_MATRIX:
         raise InputError(f"{name_of(local_optimizer)} takes no prox. Leave it out, or use AdamW.")
+    if local_optimizer is not None and not is_elementwise(local_optimizer):
+        _require_whole_parameters(name_of(local_optimizer), traits, group)
     if (traits.accelerated or traits.adaptive) and (group["momentum"] or local_optimizer):
         raise InputError(f"{name} has its own momentum. Leave out momentum and local_optimizer.")
+
+
+def _require_whole_parameters(name: str, traits: Traits, group: Group) -> None:
+    """Such an optimizer must see all of one agent's parameter, and nothing of another's."""
+    if any(map(is_sharded, group["params"])):
+        raise InputError(
+            f"The local_optimizer {name} couples a parameter's entries, but each rank holds only a "
+            "shard. Use an elementwise one such as AdamW, or DistributedDataParallel inside the "
+            "agent."
+        )
+    steps_each = traits.exact_mean and group["prox"] is None
+    if not steps_each and any(is_stacked(p) and len(p) > 1 for p in group["params"]):
+        raise InputError(
+            f"The local_optimizer {name} couples a parameter's entries, so here it would couple "
+            "the agents of this process. Use it inside AllReduce or DiLoCo with no prox, or take "
+            "an elementwise one such as AdamW."
+        )
 
 
 def warn_of_stacked_dimensions(groups: list[Group]) -> None:
@@ -158,7 +177,7 @@ def start_alike(groups: list[Group], facts: dict[str, Any], sync: bool, network:
 
 def require_common_prox(groups: list[Group], name: str, network: Network) -> None:
     forms = [
-        common_form(group["prox"], own_shape(parameter))
+        common_form(group["prox"], own_shape(parameter), len(network.local))
         for group in groups
         for parameter in group["params"]
         if group["prox"] is not None

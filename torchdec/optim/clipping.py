@@ -9,6 +9,7 @@ import warnings
 import torch
 from torch import Tensor
 
+from .._devices import widened
 from .._torch import version_of
 from ..network.multi_rank_agents import sum_over_shards
 from .state import Rows
@@ -61,7 +62,7 @@ class OwnClippingWatch:
         if not grads or not all(map(version_of, grads)):  # nothing has changed them in place
             self._lengths = []
             return
-        parts = torch.stack([grad.reshape(rows.count, -1).double().norm(dim=1) for grad in grads])
+        parts = torch.stack([widened(grad.reshape(rows.count, -1)).norm(dim=1) for grad in grads])
         lengths = torch.cat([parts.norm(dim=0), parts.norm()[None]])  # each agent's, and of all
         self._lengths = [*self._lengths[-2:], lengths] if step - 1 in _WATCHED_STEPS else [lengths]
         seen = torch.stack(self._lengths)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
-from .local_optimizers import BY_MATRIX, LocalOptimizer, LocalOptimizers, name_of
+from .local_optimizers import BY_MATRIX, LocalOptimizer, LocalOptimizers, is_elementwise, name_of
 from .state import Rows
 
 # Changes the agents' raw gradients in place, and says whether each now holds all agents' mean.
@@ -62,7 +62,7 @@ class MomentumDirection:
             gradient.zero_()
         elif adjust is not None and self._rows.resting is not None:
             gradient[torch.from_numpy(self._rows.resting)] = 0
-        is_pooled = adjust is not None and adjust(gradient)
+        is_pooled = adjust is not None and adjust(gradient)  # it may learn of another's overflow
         return gradient, is_pooled or not self._rows.overflowed
 
     def _accumulate(self) -> Tensor:
@@ -138,7 +138,7 @@ class DirectStep(MomentumDirection):
     ) -> None:
         """`are_alike` says that all agents always step together."""
         super().__init__(rows)
-        is_stacked = are_alike and name_of(build) not in BY_MATRIX
+        is_stacked = are_alike and is_elementwise(build)
         self.optimizers = LocalOptimizers(rows, state, build, is_stacked)
 
     def __call__(self, grad_scale: Tensor | None, adjust: Adjust | None = None) -> Any:
@@ -146,6 +146,19 @@ class DirectStep(MomentumDirection):
         if learns:
             with self._rows.in_place() as values:
                 self.optimizers.step(values, self._rows.split(gradient))
+
+
+def take_back(rows: Rows, grad_scale: Tensor | None) -> None:
+    """Undo a step that has not been committed, and take its gradient out of the momentum."""
+    rows.discard()
+    if rows.overflowed or not rows.has("momentum_buffer"):
+        return
+    buffers, gradients = rows.flat(rows.state("momentum_buffer")), rows.flat_gradients(grad_scale)
+    for group, slot, parameter in rows.each():
+        if group["momentum"]:
+            buffer = buffers[slot].sub_(gradients[slot])
+            buffer.sub_(parameter.reshape(buffer.shape), alpha=group["weight_decay"])
+            buffer.div_(group["momentum"])
 
 
 def direction_defaults(

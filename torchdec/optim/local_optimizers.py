@@ -1,5 +1,6 @@
 """torch's own optimizers, stepping the agents' parameters where they lie."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -53,6 +54,8 @@ class LocalOptimizers:
         for optimizer, _ in optimizers:
             for tensor in optimizer.param_groups[0]["params"]:
                 for name, value in held[tensor].items():
+                    if torch.is_tensor(value) and not (value.ndim or self._is_stacked):
+                        value = held[tensor][name] = value.repeat(self._rows.count)  # an older form
                     if getattr(value, "ndim", 0) > (not self._is_stacked):
                         value = held[tensor][name] = value.to(tensor)
                     optimizer.state[tensor][name] = self._row(value, agent)
@@ -92,3 +95,23 @@ class _ForOtherShapes(torch.optim.AdamW):
 def name_of(build: Any) -> str:
     """Of an optimizer's class, given as that or as a `functools.partial`."""
     return getattr(getattr(build, "func", build), "__name__", "")
+
+
+def is_elementwise(build: LocalOptimizer) -> bool:
+    """Whether each entry's steps ignore the other entries. A trial on a small matrix tells."""
+    if name_of(build) in BY_MATRIX:
+        return False
+    ends = []
+    for corner in (1.0, -30.0):
+        x = torch.arange(1.0, 17.0, device="cpu").view(4, 4).sin()
+        x[0, 0] = corner
+        with torch.random.fork_rng(devices=[]), warnings.catch_warnings(action="ignore"):
+            try:
+                optimizer = build([x], lr=0.1)
+                for _ in range(3):
+                    x.grad = x + x.cos()
+                    optimizer.step()
+            except Exception:  # it may run only on a GPU, or only with its own groups
+                return True
+        ends.append(x.flatten()[1:])
+    return torch.allclose(ends[0], ends[1], rtol=0, atol=0, equal_nan=True)

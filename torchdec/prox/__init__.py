@@ -5,7 +5,9 @@
 `prox.value(x)` gives each agent's `r_i(x_i)`.
 
 A scalar argument is a number, or a tensor with one entry per local agent. A point argument is
-`[*shape]` or `[local agents, *shape]`.
+`[*shape]` or `[local agents, *shape]`. The weights of a penalty that is a sum over entries may be
+either, so each entry can have its own. A weight that fits both readings is taken as one per agent,
+with a warning.
 
 It imports no other package.
 """

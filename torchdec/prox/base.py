@@ -1,6 +1,7 @@
 """What the operators share: their arguments, and arithmetic on one row per agent."""
 
 import math
+import warnings
 from typing import Any
 
 import numpy as np
@@ -50,6 +51,48 @@ class Scalar:
 
     def __repr__(self) -> str:
         return repr(self.data) if isinstance(self.data, float) else "<one per agent>"
+
+
+class EntryWeights(Scalar):
+    """A `Scalar` that may also have a number for each entry, with or without a row per agent."""
+
+    def __init__(self, name: str, value: Any, low: float = 0.0, ends: str = "[)") -> None:
+        self.name, data = name, as_data(name, value)
+        if not data.numel():
+            raise InputError(f"{name} is empty. Give a number.")
+        for extreme in (data.min(), data.max()):
+            number_in(name, extreme.item(), low, math.inf, ends)
+        self.data = data if data.ndim else data.item()
+
+    def is_per_agent(self, shape: torch.Size) -> bool:
+        """On a parameter of `[local agents, *shape]`. It wins where both readings fit."""
+        data: Any = self.data
+        return data.numel() == len(data) == shape[0]
+
+    def like(self, v: Tensor) -> float | Tensor:
+        if isinstance(data := self.data, float):
+            return data
+        if self.is_per_agent(v.shape):
+            if data.shape == v.shape[1:] and (data != data[0]).any():
+                warnings.warn(
+                    f"{self.name} has {len(v)} entries, and is read as one for each of this "
+                    f"process's {len(v)} agents. To say so, give it the shape "
+                    f"{[len(v), *[1] * data.ndim]}. For one per entry, give {[1, *data.shape]}.",
+                    stacklevel=2,
+                )
+            return data.to(v).view(-1, *[1] * (v.ndim - 1))
+        if data.shape not in (v.shape[1:], (1, *v.shape[1:]), v.shape):
+            raise InputError(
+                f"{self.name} has {data.numel()} entries in the shape {list(data.shape)}, but this "
+                f"process hosts {len(v)} agents with a parameter of shape {list(v.shape[1:])}. "
+                "Give one number, one for each local agent, or one for each entry. Index all "
+                "agents' values with [network.local], and give each shape of parameter its own "
+                "group and prox."
+            )
+        return data.to(v).expand_as(v)
+
+    def __repr__(self) -> str:
+        return repr(self.data) if isinstance(self.data, float) else f"<{list(self.data.shape)}>"
 
 
 class Point:
@@ -135,22 +178,23 @@ def is_entrywise(prox: Any) -> bool:
     return prox is None or getattr(prox, "entrywise", False)
 
 
-def common_form(prox: Any, shape: torch.Size) -> str | None:
-    """A text that identifies `r_i` on parameters of `shape`, if all local agents have one."""
+def common_form(prox: Any, shape: torch.Size, agents: int) -> str | None:
+    """A text that identifies `r_i` on parameters of `shape`, if all these local agents have one."""
     if not isinstance(prox, Prox):
         return None
     if isinstance(prox, Constrained):
-        forms = [common_form(term, shape) for term in vars(prox).values()]
+        forms = [common_form(term, shape, agents) for term in vars(prox).values()]
         return None if None in forms else " + ".join(map(str, forms))
     words = [type(prox).__name__]
     for argument in vars(prox).values():
         data = getattr(argument, "data", argument)
         if torch.is_tensor(data):
-            if isinstance(argument, Scalar) or data.shape not in ((), shape):
+            is_per_agent = isinstance(argument, Scalar) and data.numel() == len(data) == agents
+            if is_per_agent or data.shape not in ((), shape):
                 if not (data == data[0]).all():
                     return None
                 data = data[0]
-            data = data.tolist()
+            data = data.item() if data.numel() == 1 else data.tolist()
         words.append(repr(data))
     return " ".join(words)
 

@@ -7,7 +7,18 @@ from torch import Tensor
 
 from .._checks import whole_number
 from ..errors import InputError
-from .base import Convex, Point, Scalar, Step, norm, per_agent, shrink, soft_threshold, total
+from .base import (
+    Convex,
+    EntryWeights,
+    Point,
+    Scalar,
+    Step,
+    norm,
+    per_agent,
+    shrink,
+    soft_threshold,
+    total,
+)
 
 
 class L1(Convex):
@@ -20,7 +31,7 @@ class L1(Convex):
     entrywise = True
 
     def __init__(self, weight: Any) -> None:
-        self.weight = Scalar("L1's weight", weight)
+        self.weight = EntryWeights("L1's weight", weight)
 
     def __call__(self, v: Tensor, step: Step) -> Tensor:
         return soft_threshold(v, step * self.weight.like(v))
@@ -35,7 +46,7 @@ class SquaredL2(Convex):
     entrywise = True
 
     def __init__(self, weight: Any) -> None:
-        self.weight = Scalar("SquaredL2's weight", weight)
+        self.weight = EntryWeights("SquaredL2's weight", weight)
 
     def __call__(self, v: Tensor, step: Step) -> Tensor:
         return v / (1 + step * self.weight.like(v))
@@ -50,8 +61,8 @@ class ElasticNet(Convex):
     entrywise = True
 
     def __init__(self, l1: Any, l2: Any) -> None:
-        self.l1 = Scalar("ElasticNet's l1", l1)
-        self.l2 = Scalar("ElasticNet's l2", l2)
+        self.l1 = EntryWeights("ElasticNet's l1", l1)
+        self.l2 = EntryWeights("ElasticNet's l2", l2)
 
     def __call__(self, v: Tensor, step: Step) -> Tensor:
         return soft_threshold(v, step * self.l1.like(v)) / (1 + step * self.l2.like(v))

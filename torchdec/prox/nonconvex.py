@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._checks import number_in
-from .base import Prox, Scalar, Step, total
+from .base import EntryWeights, Prox, Step, total
 
 _NEWTON_STEPS = 50
 
@@ -18,7 +18,7 @@ class Lq(Prox):
     entrywise = True
 
     def __init__(self, weight: Any, q: float) -> None:
-        self.weight = Scalar("The penalty's weight", weight)
+        self.weight = EntryWeights("The penalty's weight", weight)
         self.q = number_in("Lq's q", q, 0, 1, "[]")
 
     def __call__(self, v: Tensor, step: Step) -> Tensor:
@@ -99,8 +99,8 @@ class MCP(_PiecewiseQuadratic):
     """The minimax concave penalty: `weight·|x| − x²/(2 gamma)` up to `gamma·weight`, then flat."""
 
     def __init__(self, weight: Any, gamma: Any = 3.0) -> None:
-        self.weight = Scalar("MCP's weight", weight)
-        self.gamma = Scalar("MCP's gamma", gamma, 0, "()")
+        self.weight = EntryWeights("MCP's weight", weight)
+        self.gamma = EntryWeights("MCP's gamma", gamma, 0, "()")
 
     def _penalty(self, size: Tensor) -> Tensor:
         weight, gamma = self.weight.like(size), self.gamma.like(size)
@@ -121,8 +121,8 @@ class SCAD(_PiecewiseQuadratic):
     """
 
     def __init__(self, weight: Any, gamma: Any = 3.7) -> None:
-        self.weight = Scalar("SCAD's weight", weight)
-        self.gamma = Scalar("SCAD's gamma", gamma, 1, "()")
+        self.weight = EntryWeights("SCAD's weight", weight)
+        self.gamma = EntryWeights("SCAD's gamma", gamma, 1, "()")
 
     def _penalty(self, size: Tensor) -> Tensor:
         weight, gamma = self.weight.like(size), self.gamma.like(size)

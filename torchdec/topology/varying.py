@@ -1,5 +1,6 @@
 """Graphs that change from round to round, and links that lose messages."""
 
+import functools
 import hashlib
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -71,12 +72,16 @@ def sequence(graphs: Iterable[Any]) -> TopologySequence:
         )
     for graph in rounds:
         _require_plain("sequence", graph)
-    period = len(rounds)
-    result = TopologySequence(f"{period} graphs", lambda k: rounds[k % period], rounds, period)
+    period, at = len(rounds), functools.partial(_in_turn, rounds)  # a closure could not be pickled
+    result = TopologySequence(f"{period} graphs", at, rounds, period)
     union_of(result).mixing.arcs.require_connected(
         result.directed, "The union of the sequence's graphs"
     )
     return result
+
+
+def _in_turn(graphs: list[Topology], round_: int) -> Topology:
+    return graphs[round_ % len(graphs)]
 
 
 def one_peer_exponential(n: int) -> TopologySequence:
@@ -86,13 +91,13 @@ def one_peer_exponential(n: int) -> TopologySequence:
 
 def random_matchings(n: int, *, seed: int = 0) -> TopologySequence:
     """In each round the agents pair up at random. With an odd n, one of them sits out."""
-    pairs, seed = check_size(n) // 2, whole_number("seed", seed, 0)
-
-    def at(round_: int) -> Topology:
-        order = np.random.default_rng([seed, round_]).permutation(n)
-        return from_ends(n, order[:pairs], order[pairs : 2 * pairs], directed=False)
-
+    at = functools.partial(_matching, check_size(n), seed := whole_number("seed", seed, 0))
     return TopologySequence(f"random matchings, seed {seed}", at, [at(k) for k in range(8)], 0)
+
+
+def _matching(n: int, seed: int, round_: int) -> Topology:
+    order, pairs = np.random.default_rng([seed, round_]).permutation(n), n // 2
+    return from_ends(n, order[:pairs], order[pairs : 2 * pairs], directed=False)
 
 
 def failing_links(topology: Topology, probability: float, *, seed: int = 0) -> TopologySequence:
@@ -106,18 +111,24 @@ def failing_links(topology: Topology, probability: float, *, seed: int = 0) -> T
     link = np.arange(len(arcs))
     if not topology.directed and arcs.opposite is not None:
         link = np.minimum(link, arcs.opposite)
-
-    def keeping(up: np.ndarray) -> Topology:
-        values = topology.mixing.values[up]
-        return remixed(topology, arcs=arcs.where(up), values=values, is_default=False)
-
-    def at(round_: int) -> Topology:
-        return keeping(np.random.default_rng([seed, round_]).random(len(arcs))[link] >= probability)
-
+    at = functools.partial(_after_failures, topology, link, probability, seed)
     # A round without one link shows whether failures can unbalance the weights.
-    samples = [topology, keeping(link != 0)] if probability else [topology]
+    samples = [topology, _keeping(topology, link != 0)] if probability else [topology]
     description = f"links failing with probability {probability:g}, seed {seed}"
     return TopologySequence(description, at, samples, 0)
+
+
+def _after_failures(
+    topology: Topology, link: np.ndarray, probability: float, seed: int, round_: int
+) -> Topology:
+    """`link` has the number of each arc's link."""
+    draws = np.random.default_rng([seed, round_]).random(len(link))
+    return _keeping(topology, draws[link] >= probability)
+
+
+def _keeping(topology: Topology, up: np.ndarray) -> Topology:
+    arcs, values = topology.mixing.arcs.where(up), topology.mixing.values[up]
+    return remixed(topology, arcs=arcs, values=values, is_default=False)
 
 
 def lossy(topology: Topology, probability: float, *, seed: int = 0) -> Topology:

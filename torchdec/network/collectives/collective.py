@@ -264,13 +264,15 @@ class Collective:
                 self._transfers.hand_down(flat, tree)
                 tensor.detach().copy_(flat.view(tensor.shape))
 
-    def alike(self, tensors: list[torch.Tensor]) -> list[bool]:
+    def alike(self, tensors: list[torch.Tensor], always: bool = False) -> list[bool]:
         """For each tensor, whether all ranks hold one and the same row, so that none need send it.
 
-        Checksums tell. They take a round, so all answers are False for a small model.
+        Checksums tell. They take a round, so without `always` all answers are False for a small
+        model.
         """
         size = sum(rows.shape[1:].numel() * rows.element_size() for rows in tensors)
-        if size < _WORTH_A_CHECKSUM or not self._transport.peers or self._transport.replays:
+        is_worth_it = size >= _WORTH_A_CHECKSUM and self._transport.peers
+        if not (always or is_worth_it) or self._transport.replays:
             return [False] * len(tensors)
         own = [sorted(set(map(_checksum, rows))) for rows in tensors]
         everyone = zip(*self._unrecorded(Summary.CHECKSUMS, own), strict=True)

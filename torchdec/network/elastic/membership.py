@@ -25,6 +25,7 @@ class Membership:
     Attributes:
         alive: A mask of the agents that are present.
         current: A mask of those among them that hold the job's model.
+        adapted: The epoch whose graph the optimizer's settings are for.
         graph: The graph among those present, numbered anew.
         step: The steps that the job has taken.
         idle: The steps that this rank sits out, to catch up with the others.
@@ -35,7 +36,7 @@ class Membership:
         self._router, self._ranks, self.elastic = router, ranks, elastic
         self.graph = self._whole = router.topology
         self.alive = self.current = np.ones(self.graph.size, bool)
-        self.epoch = self.repaired = self.step = self.idle = 0
+        self.epoch = self.repaired = self.adapted = self.step = self.idle = 0
         self.has_optimizer = False
 
     def change(self, alive: np.ndarray, current: np.ndarray) -> None:

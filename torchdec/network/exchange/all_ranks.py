@@ -4,6 +4,8 @@ Each rank's part spreads along a tree of shortest paths, so it crosses each link
 complete graph that is a direct exchange, and on a ring it is the ring all-reduce.
 """
 
+import functools
+
 import networkx as nx
 import torch
 from torch import Tensor
@@ -42,10 +44,18 @@ class AllRanks:
         self._spread(parts, own.shape[1])
         return parts
 
-    def sum_(self, vector: Tensor, is_masked: bool = False) -> Tensor:
-        """Add up a contiguous vector in place. One rank adds each slice, so all get its bits."""
-        parts = dict(zip(self.present, vector.tensor_split(len(self.present)), strict=True))
+    def sum_(self, vector: Tensor, is_masked: bool = False, at_once: bool = False) -> Tensor:
+        """Add up a contiguous vector in place, with the same bits on all ranks.
+
+        One rank adds each slice and hands it out. With `at_once`, each gets all ranks' vectors.
+        """
         label = Label(is_masked=is_masked)
+        if at_once:
+            parts = {rank: torch.empty_like(vector) for rank in self.present}
+            parts[self._transport.rank] = vector
+            self._spread(parts, len(vector), label)
+            return vector.copy_(functools.reduce(torch.add, parts.values()))
+        parts = dict(zip(self.present, vector.tensor_split(len(self.present)), strict=True))
         for number, (sends, receives) in enumerate(self._inward):
             heard = [(peer, whose, torch.empty_like(parts[whose])) for peer, whose in receives]
             outgoing = [(peer, parts[whose]) for peer, whose in sends if len(parts[whose])]

@@ -1,5 +1,6 @@
 """Weighted differences of the rows that a round has carried."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -92,15 +93,18 @@ class Channel:
             out += torch.einsum("il,ilw->iw", heeded, self._falsehoods(part))
         return out
 
-    def differences(self, part: int = 0) -> torch.Tensor:
-        """`r_j − r_i` for each arc into a local agent i, as a new tensor."""
-        table, route = self._views.tables[part], self.route
+    def differences(self, part: int, runs: list[slice]) -> Iterator[torch.Tensor]:
+        """`r_j − r_i` for each run of the arcs into local agents i, as new tensors."""
+        table, route, liars = self._views.tables[part], self.route, self._router.liars
         rows = torch.cat([table.new_zeros(1, self._width), table])
-        found = rows[route.sources] - rows[route.targets]
-        if liars := self._router.liars:
-            arcs, which = np.nonzero(route.sources[:, None] == np.array(liars.agents))
-            found[arcs] += self._falsehoods(part)[route.targets[arcs], which]
-        return found
+        lies = self._falsehoods(part) if liars else rows
+        for run in runs:
+            sources, targets = route.sources[run], route.targets[run]
+            found = rows[sources] - rows[targets]
+            if liars:
+                arcs, which = np.nonzero(sources[:, None] == np.array(liars.agents))
+                found[arcs] += lies[targets[arcs], which]
+            yield found
 
     def _falsehoods(self, part: int) -> torch.Tensor:
         """`[receivers, liars, entries]`: how each message differs from the liar's own row."""

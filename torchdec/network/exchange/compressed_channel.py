@@ -72,8 +72,10 @@ class CompressedChannel:
         if round_ == 0:
             self._reference.copy_(rows)
         self._halo = rows.new_empty(self._router.route(round_).halo, rows.shape[1])
+        traffic = Traffic() if round_ else self._traffic
+        traffic.is_repeat = round_ > 0
         for block in message_blocks(rows.shape[1]):
-            own, traffic = self._reference[:, block], Traffic() if round_ else self._traffic
+            own = self._reference[:, block]
             once = RoundBuffers(self._router, own, traffic, once=True)
             once.outbox.copy_(own)
             once.send(round_)

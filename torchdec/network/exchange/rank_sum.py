@@ -58,7 +58,7 @@ class RankSum:
         self, router: Router, like: Tensor, check: SettingsCheck, rounds: int | str
     ) -> None:
         self._check, self._ranks = check, len(router.transport.members)
-        whole, rank = check.with_stamp(like), router.transport.rank
+        whole, rank = check.with_stamp(like, False), router.transport.rank
         is_direct = hops_for(rounds, self._ranks, like.nbytes) == 1
         slices = list(whole.tensor_split(self._ranks))
 
@@ -69,8 +69,9 @@ class RankSum:
         self._gather = hop([whole if is_direct else slices[rank]] * self._ranks)
         self._hand_out = None if is_direct else hop(slices)
 
-    def add_up(self, own: Tensor) -> Tensor:
-        whole = self._check.with_stamp(own)
+    def add_up(self, own: Tensor, flag: bool) -> tuple[Tensor, bool]:
+        """The total, and whether any rank gave a `flag`."""
+        whole = self._check.with_stamp(own, flag)
         parts = whole.tensor_split(self._ranks) if self._hand_out else [whole] * self._ranks
         first, second, *others = self._gather.swap(list(parts))
         total = first + second
@@ -78,5 +79,6 @@ class RankSum:
             total += part
         if self._hand_out:
             total = torch.cat(self._hand_out.swap([total] * self._ranks))
-        self._check.hear_all(total[len(own) :])
-        return total[: len(own)]
+        told = total[len(own) :].cpu()
+        self._check.hear_all(told[1:])
+        return total[: len(own)], bool(told[0])

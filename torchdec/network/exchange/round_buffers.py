@@ -18,6 +18,7 @@ class Traffic:
     """
 
     settings_check: SettingsCheck | None = None
+    is_repeat = False  # of messages from before a resume, which no listener hears of
     rounds = 0  # that had to follow one another, since the optimizer was built
 
     def __init__(self, total: int = 0) -> None:
@@ -80,6 +81,7 @@ class RoundBuffers:
         numbered: bool = False,
     ) -> None:
         self._router, self._traffic, self._check = router, traffic, traffic.settings_check
+        self._listeners = [] if traffic.is_repeat else router.listeners
         self._width, self._spare = like.shape[1], spare
         self._row_bytes = self._width * like.element_size()
         self._trailer = 8 * numbered + (STAMP_BYTES if self._check else 0)
@@ -114,7 +116,7 @@ class RoundBuffers:
     ) -> None:
         """`following` is the round of the next call, if not the next one."""
         self.route = route = self._router.route(round_)
-        for listener in self._router.listeners:
+        for listener in self._listeners:
             listener.sent(self, route.mixing.arcs, self._row_bytes)
         if self._alone:
             self._current = self._alone
@@ -154,7 +156,7 @@ class RoundBuffers:
         if arrivals.exchange:
             arrivals.exchange.wait()
         self._current = arrivals.exchange = None
-        for listener in self._router.listeners:
+        for listener in self._listeners:
             listener.received(self)
         self._traffic.total += len(self.route.mixing.arcs) * self._row_bytes
         if self._trailer and not self._alone:

@@ -41,11 +41,11 @@ class SettingsCheck:
                 if first:  # in case the run ends before the alarm has got round
                     warnings.warn(self._report(), stacklevel=2)
 
-    def with_stamp(self, vector: torch.Tensor) -> torch.Tensor:
-        """A vector to sum over all ranks, followed by room for each rank's stamp."""
+    def with_stamp(self, vector: torch.Tensor, flag: bool) -> torch.Tensor:
+        """A vector to sum over all ranks, followed by a flag and room for each rank's stamp."""
         stamps = np.zeros((len(self._transport.members), _ALARM))
         stamps[self._transport.rank] = self.stamp[:_ALARM]
-        return torch.cat([vector, torch.from_numpy(stamps.ravel()).to(vector)])
+        return torch.cat([vector, torch.from_numpy(np.append(float(flag), stamps)).to(vector)])
 
     @property
     def short_stamp(self) -> list[float]:

@@ -38,9 +38,10 @@ class ElasticSupervisor(Supervisor):
                 if membership.elastic:
                     membership.elastic.admit_newcomers()
                 self._repairs = membership.repaired != membership.epoch
-                if self._repairs:
+                is_new = self._repairs or membership.adapted != membership.epoch
+                if is_new:
                     self._adapt(optimizer, progress)
-                advance(self, self._repairs)
+                advance(self, is_new)
                 break
             except CommunicationError:
                 if not (membership.elastic and membership.elastic.recovers):
@@ -72,7 +73,9 @@ class ElasticSupervisor(Supervisor):
         vars(optimizer).update(reports[0][0])
         progress.steps = self._membership.step
         progress.traffic.total = max(sent for _, sent in reports)
-        progress.numbers.pop("weight", None)
+        self._membership.adapted = self._membership.epoch
+        if self._repairs:
+            progress.numbers.pop("weight", None)
 
 
 def _share_model(

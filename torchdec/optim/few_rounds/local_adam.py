@@ -105,7 +105,7 @@ class LocalAdam(OuterLoop):
         super().repair(rows, survivors)
         survivors.centre(rows.state("correction"))
 
-    def _find_direction(self, rows: Rows) -> None:
+    def _local_step(self, rows: Rows) -> None:
         """Take the local step, in pieces and with no copy of the parameters or the gradients."""
         if rows.overflowed:
             return
@@ -178,7 +178,7 @@ def _adam_step(piece: Piece, x: Tensor, g: Tensor, m: Tensor, v: Tensor) -> None
     shared = group.get("round", {}).get("divisors", {piece.place: 0.0})[piece.place]
     root = math.sqrt(1 - beta2**steps)
     m.lerp_(g, 1 - beta1)
-    v.lerp_(g.square_(), 1 - beta2)
+    v.mul_(beta2).addcmul_(g, g, value=1 - beta2)  # g² alone might overflow
     divisor = torch.sqrt(v, out=g)
     if shared:
         divisor.clamp_(min=root * max(_FLOOR * shared, group["eps"]))

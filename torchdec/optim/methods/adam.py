@@ -16,9 +16,11 @@ from ..base import DecentralizedOptimizer
 from ..mixing import Neighbours, TreeSum
 from ..mixing.polynomial_link import PolynomialLink
 from ..signatures import Options
-from ..state import Group, Piece, PresentAgents, Rows
+from ..state import Group, Piece, PresentAgents, Rows, is_trained
 from ..tuning import Analysis, Traits
 from ..tuning.rounds import MixingPolynomial, check_rounds, mixing_polynomial
+
+_TALLIES = ("squares_tally", "mean_tally")
 
 
 @dataclass
@@ -122,7 +124,10 @@ class Adam(DecentralizedOptimizer[_Scratch]):
     def make_scratch(self, rows: Rows, wire: Neighbours) -> _Scratch:
         graph = wire.graph.with_balance()
         weights = wire.weights(self._mixing * graph.values[wire.incoming])
-        sums = wire.tree_sum("squares_tally", "mean_tally")
+        for parameter, state in self.state.items():
+            for name in () if is_trained(parameter) else state.keys() & _TALLIES:
+                state[name].zero_()  # unfrozen within a later sum, they would give unlike D
+        sums = wire.tree_sum(*_TALLIES)
         return _Scratch(wire.rounds(self._recurrence, weights), sums, None, wire.agents)
 
     def repair(self, rows: Rows, survivors: PresentAgents) -> None:
@@ -184,14 +189,14 @@ class Adam(DecentralizedOptimizer[_Scratch]):
         if not rows.overflowed:
             m.lerp_(g, 1 - beta1)
             # Bounded by |g|, v cannot feed on a c that is far off, as after unequal starts.
-            zero = d.new_zeros(())
-            torch.addcmul(zero, torch.sub(g, c, out=d), d, value=1 / size, out=d)
-            v.lerp_(d.clamp_(max=torch.addcmul(zero, g, g, value=1 / size)), 1 - beta2)
+            torch.sub(g, c, out=d).abs_().clamp_(max=g.abs())
+            v.mul_(beta2).addcmul_(d, d, value=(1 - beta2) / size)  # d² alone might overflow
         first, second = _bias_corrections(piece)
         if self.scratch.sums.starts:
             squares, means = map(piece.of, self.scratch.sums.tallies)
-            torch.div(v, second * size, out=squares)
-            torch.div(m, first * size, out=means)
+            most = torch.finfo(v.dtype).max / (4 * size**2)  # an infinite D would spoil c
+            torch.div(v, second * size, out=squares).clamp_(max=most)
+            torch.div(m, first * size, out=means).clamp_(-(most**0.5), most**0.5)
         eps, root = d.new_tensor(piece.group["eps"]), d.new_tensor(second**-0.5)
         torch.addcdiv(eps, root, torch.rsqrt(v, out=d), out=d)  # rsqrt is twice as fast as sqrt
         d.clamp_(min=piece.of(rows.state("common_divisor")))

@@ -70,6 +70,9 @@ class ADDOPT(DecentralizedOptimizer[PushSum | RunningSums]):
         link.receive()
         pull = link.pull()
         tracker = _track(rows, link.mix("tracker"), gradient)
+        if isinstance(link, RunningSums):  # what is still on its way counts towards s too
+            for name in ("tracker_sum", "tracker_heard"):
+                rows.follow_momentum(rows.state(name))
         share = link.restraint()  # any share keeps the fixed point, as the tracker carries the rest
         x = rows.read_plus(pull, link.scale)
         rows.descend(x, tracker, link.scale if share is None else share * link.scale)

@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from ...network import Network
-from ...network.exchange import Channel, Compression, RankSum, hops_for
+from ...network.exchange import Channel, Compression
 from ...topology.varying import rounds_of, union_of
 from ..state import Progress, Rows
 from ..tuning import Analysis
@@ -36,7 +36,7 @@ class Neighbours:
         progress.traffic.settings_check = network.router.settings_check(progress.local_steps)
         self._ahead: list[StateLink | RunningSums] = []
         self._channels: dict[Any, Channel] = {}
-        self._sums: dict[Any, RankSum] = {}
+        self._direct: ExactMean | None = None
 
     @property
     def due(self) -> bool:
@@ -101,18 +101,8 @@ class Neighbours:
 
     def mean(self, matrix: Tensor, rounds: int | str = "auto") -> Tensor:
         """The mean row over all agents, whatever the graph. It is counted as with a rank each."""
-        size, traffic, total = self._network.size, self._progress.traffic, matrix.sum(0)
-        counted = hops_for(rounds, size, total.nbytes)
-        traffic.total += (size if counted == 1 else 2) * (size - 1) * total.nbytes
-        traffic.rounds += counted
-        for listener in self._network.router.listeners:
-            listener.summed(counted, total.nbytes)
-        if traffic.settings_check is None:
-            return total.div_(size)  # this process holds all agents
-        key = (len(total), total.dtype, rounds)
-        if key not in self._sums:
-            self._sums[key] = RankSum(self._network.router, total, traffic.settings_check, rounds)
-        return self._sums[key].add_up(total) / size
+        self._direct = self._direct or self.exact_mean(is_direct=True)
+        return self._direct.in_one_message(matrix, rounds)
 
     @property
     def incoming(self) -> slice:

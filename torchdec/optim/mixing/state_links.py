@@ -1,5 +1,7 @@
 """Links that carry a method's named state to its neighbours, once a round."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from torch import Tensor
 
@@ -57,7 +59,11 @@ class StateLink:
 
     def differences(self, name: str = "x") -> Tensor:
         """`r_j − r_i` of the state `name`, with a row for each arc into a local agent i."""
-        return self._channel.differences(self._parts[name])
+        return next(self.differences_in([slice(None)], name))
+
+    def differences_in(self, runs: list[slice], name: str = "x") -> Iterator[Tensor]:
+        """`differences` for one run of those arcs after another, which takes less memory."""
+        return self._channel.differences(self._parts[name], runs)
 
     def heard(self) -> np.ndarray:
         """The sender's number on each arc into the local agents."""

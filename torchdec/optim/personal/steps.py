@@ -10,7 +10,7 @@ from ...network import Network
 from ...network.exchange import column_of
 from ..clipping import clip_
 from ..direction import DirectStep, MomentumDirection, OptimizerDirection
-from ..local_optimizers import BY_MATRIX, LocalOptimizer, name_of
+from ..local_optimizers import LocalOptimizer, is_elementwise
 from ..state import Group, Rows, follow_momentum, is_trained
 from ..tuning import Traits
 
@@ -63,7 +63,7 @@ class PersonalSteps:
             self._rows = rows = Rows(groups, state, len(self._network.local))
             rows.place_the_rest()
             self._direction: MomentumDirection = MomentumDirection(rows)
-            if name_of(self._build) in BY_MATRIX and self._build:
+            if self._build and not (rows.has_prox or is_elementwise(self._build)):
                 self._direction = DirectStep(rows, state, self._build, are_alike=False)
             elif self._build:
                 self._direction = OptimizerDirection(rows, state, self._build)

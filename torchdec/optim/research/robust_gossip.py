@@ -12,6 +12,7 @@ from torch.optim.optimizer import ParamsT
 from ..._checks import choose, whole_number
 from ...errors import InputError
 from ...network import Network
+from ...network.exchange.blocks import runs
 from ..base import DecentralizedOptimizer
 from ..mixing import Neighbours, StateLink
 from ..signatures import Options
@@ -19,6 +20,7 @@ from ..state import Rows
 from ..tuning import Analysis, Traits
 
 _MOST_AGENTS = 3000
+_ENTRIES_AT_ONCE = 2**22  # of the differences between a block of agents and their neighbours
 
 
 class _Scratch(NamedTuple):
@@ -90,28 +92,36 @@ class RobustGossip(DecentralizedOptimizer[_Scratch]):
         return _Scratch(wire, wire.link("x"), places, degrees)
 
     def update(self, rows: Rows, gradient: Tensor) -> None:
-        wire, link, places, degrees = self.scratch
-        z = rows.descend(rows.read(), gradient)
+        wire, link, (agents, numbers), degrees = self.scratch
+        z, clipped = rows.descend(rows.read(), gradient), wire.numbers["clipped"]
         link.receive()
-        apart = z.new_zeros(*wire.numbers["clipped"].shape, z.shape[1])
-        # What is not finite counts as very far, and so is cut like any other lie.
-        apart[places] = link.differences().nan_to_num_(1e15, 1e15, -1e15).clamp_(-1e15, 1e15)
+        blocks = runs(rows.count, max(_ENTRIES_AT_ONCE // (clipped.shape[1] * rows.width), 1))
+        arcs = [slice(*np.searchsorted(agents, [own.start, own.stop])) for own in blocks]
+        for own, into, heard in zip(blocks, arcs, link.differences_in(arcs), strict=True):
+            apart = z.new_zeros(*clipped[own].shape, rows.width)
+            # What is not finite counts as very far, and so is cut like any other lie.
+            heard.nan_to_num_(1e15, 1e15, -1e15).clamp_(-1e15, 1e15)
+            apart[agents[into] - own.start, numbers[into]] = heard
+            kept = self._kept_shares(apart, degrees[own])
+            clipped[own] += (1 - kept.mean(2)).cpu().numpy()
+            z[own].add_(apart.mul_(kept).sum(1), alpha=self.gossip_step)
+        rows.commit()
+
+    def _kept_shares(self, apart: Tensor, degrees: Tensor) -> Tensor:
+        """Of `[agents, neighbours, entries]`, in which zeros fill up the rows of a lower degree."""
         if self._rule == "clip":
             lengths = apart.norm(dim=2)
             bound = lengths.topk(2 * self._liars + 1).values[:, -1:]
-            kept = torch.where(lengths > bound, bound / lengths, 1)[..., None]
-        else:
-            is_arc = (torch.arange(apart.shape[1], device=z.device) < degrees[:, None])[..., None]
-            order = apart.where(is_arc, torch.inf).argsort(1).argsort(1)
-            kept = ((order >= self._liars) & (order < degrees[:, None, None] - self._liars)).to(z)
-        wire.numbers["clipped"] += (1 - kept.mean(2)).cpu().numpy()
-        rows.add(z, (apart * kept).sum(1), None, self.gossip_step)
-        rows.commit()
+            return torch.where(lengths > bound, bound / lengths, 1)[..., None]
+        is_arc = (torch.arange(apart.shape[1], device=apart.device) < degrees[:, None])[..., None]
+        order = apart.where(is_arc, torch.inf).argsort(1).argsort(1)
+        return ((order >= self._liars) & (order < degrees[:, None, None] - self._liars)).to(apart)
 
     def clipped_shares(self) -> dict[tuple[int, int], float]:
         """By local agent and neighbour, the mean share that was cut off their difference."""
-        if not hasattr(self, "scratch"):
+        if not self._progress.steps:
             return {}
+        self._laid_out()
         wire, graph = self.scratch.wire, self.scratch.wire.graph
         arcs = zip(
             *(own[wire.incoming].tolist() for own in (graph.receivers, graph.senders)), strict=True

@@ -3,7 +3,9 @@
 It imports no other room of `optim`.
 """
 
-from .parameters import is_own, is_trained, own_shape, shared_groups
+from .edits import EditWatch
+from .freezing import average_newly_frozen
+from .parameters import any_trained, is_own, is_trained, own_shape, shared_groups, with_agents
 from .pieces import Piece
 from .progress import Progress
 from .repair import PresentAgents

@@ -26,6 +26,11 @@ def own_shape(parameter: Tensor) -> torch.Size:
     return parameter.shape[1:] if is_stacked(parameter) else local(parameter).shape
 
 
+def with_agents(parameter: Tensor) -> Tensor:
+    """The parameter's own memory, as `[local agents, ...]`."""
+    return parameter.detach() if is_stacked(parameter) else local(parameter).detach()[None]
+
+
 def is_own(group: dict[str, Any]) -> bool:
     """Whether each agent trains this group for itself, and never sends it."""
     return bool(group.get("personal"))
@@ -33,6 +38,11 @@ def is_own(group: dict[str, Any]) -> bool:
 
 def shared_groups(groups: list[dict[str, Any]]) -> list[dict[str, Any]]:
     return [group for group in groups if not is_own(group)]
+
+
+def any_trained(groups: list[dict[str, Any]]) -> bool:
+    """Whether any parameter that the agents share is trained."""
+    return any(is_trained(p) for group in shared_groups(groups) for p in group["params"])
 
 
 @contextlib.contextmanager

@@ -12,8 +12,9 @@ from ...prox.base import is_entrywise
 
 def apply_prox(prox: Any, x: Tensor, views: list[Tensor], step: float | Tensor) -> None:
     """`views` are x's columns, parameter by parameter. `step` is a number, a column, or like x."""
-    if type(prox) is L1:  # it is entrywise, so one pass serves the whole group
-        threshold = step * prox.weight.like(x)
+    if type(prox) is L1 and (len(views) == 1 or isinstance(prox.weight.data, float)):
+        weight = prox.weight.like(views[0])  # one pass then serves the whole group
+        threshold = step * (weight if isinstance(weight, float) else weight.reshape(len(x), -1))
         if isinstance(threshold, float):
             torch.ops.aten.softshrink.out(x, threshold, out=x)
         else:

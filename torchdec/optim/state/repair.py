@@ -16,6 +16,17 @@ class PresentAgents:
     def __init__(self, network: Network, mask: np.ndarray) -> None:
         self._ranks, self._mask = network.ranks, mask[network.local]
 
+    @classmethod
+    def of(cls, network: Network) -> "PresentAgents":
+        return cls(network, np.isin(np.arange(network.size), network.alive))
+
+    def alike(self, tensors: list[Tensor]) -> list[bool]:
+        """For each `[local agents, ...]`, whether all agents hold the same bits."""
+        if not tensors or len(self._mask) == 1 == len(self._ranks.members):
+            return [True] * len(tensors)
+        mask = slice(None) if self._mask.all() else torch.from_numpy(self._mask)
+        return self._ranks.alike([own[mask] for own in tensors], always=True)
+
     def centre(self, matrix: Tensor, share: Scale = None) -> None:
         """Make the rows, each divided by its agent's `share`, sum to zero."""
         unit = column_of(np.ones(len(matrix)) if share is None else share, matrix)

@@ -56,6 +56,7 @@ class Rows:
 
     def __init__(self, groups: list[Group], state: dict[Tensor, Any], count: int) -> None:
         self.count = count
+        self.is_new = True  # until a step has begun on this layout
         self.overflowed = False  # whether GradScaler has thrown out this step's gradient
         self.resting: np.ndarray | None = None  # a mask of local agents whose gradient is unused
         self.parameters: list[Tensor] = []
@@ -203,6 +204,11 @@ class Rows:
     def write(self) -> None:
         for parameter, view in zip(self.values, self._x_views, strict=True):
             parameter.copy_(view)
+
+    def discard(self) -> None:
+        """Set x back to the parameters, in place of committing it."""
+        for parameter, view in zip(self.values, self._x_views, strict=True):
+            view.copy_(parameter)
 
     def follow_momentum(self, matrix: Tensor) -> Tensor:
         """Scale, in place, what is proportional to the last gradient, if the momentum has moved."""

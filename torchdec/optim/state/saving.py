@@ -15,8 +15,8 @@ import torch
 from torch.optim import Optimizer
 
 from ...errors import InputError
-from ...network import Network
-from ...network.multi_rank_agents import is_sharded
+from ...network import Cause, Network
+from ...network.multi_rank_agents import is_sharded, shard_number
 from ...network.placement import is_shared, name_agents
 from ...topology.varying import fingerprint
 from .parameters import is_own, own_shape
@@ -25,7 +25,8 @@ from .progress import Progress
 FORMAT = 1
 
 # What a group holds only once steps have been taken.
-RUNNING = ("momentum_gains", "steps_taken", "recent_lr", "census_weight", "round")
+RUNNING = ("momentum_gains", "steps_taken", "recent_lr", "census_weight", "round", "averaged")
+_WHOLE = "whole state"
 _NOT_BY_ENTRY = ("step", "eta", "mu", "mu_product", "row_var", "col_var")  # of local optimizers
 
 
@@ -79,10 +80,48 @@ def complete(
         "bytes_sent": progress.traffic.total,
         "per_agent": progress.numbers,
     }
-    saved["param_groups"][0]["torchdec"] = saved["torchdec"]  # some tools keep no other keys
-    return (
+    saved = (
         plain(saved) if _copies.get() else plain(saved | {"state": 0}) | {"state": saved["state"]}
     )
+    groups, header = saved["param_groups"], saved["torchdec"]
+    states = [saved["state"].get(index, {}) for group in groups for index in group["params"]]
+    # torch's distributed checkpoint loads only the keys that the loading optimizer has, but
+    # takes a tuple as one value. This one shares its memory with the rest.
+    whole = (states, [dict(group) for group in groups], header)
+    groups[0]["torchdec"] = header | {_whole_key(optimizer): whole}  # tools keep no other keys
+    return saved
+
+
+def _whole_key(optimizer: Optimizer) -> str:
+    """Ranks that share one agent's parameters each keep their own part of its state."""
+    shard = shard_number(p for group in optimizer.param_groups for p in group["params"])
+    return _WHOLE if shard is None else f"{_WHOLE} of shard {shard}"
+
+
+def _reassembled(optimizer: Optimizer, network: Network, saved: dict[str, Any]) -> dict[str, Any]:
+    """`saved`, with all that a tool which loaded it key by key has dropped."""
+    name, key = type(optimizer).__name__, _whole_key(optimizer)
+    loaded = saved["param_groups"][0].get("torchdec") or {}
+    if key not in loaded:
+        for other in (own for own in loaded if own.startswith(_WHOLE)):
+            raise InputError(
+                f"This is the {other}, but this rank needs the {key}. Each rank must load what it "
+                "saved, with the model sharded as it was."
+            )
+        return saved
+    states, groups, header = loaded[key]
+    if header["per_agent"] is loaded["per_agent"]:  # it has stayed in one piece
+        return saved
+    # Of a key that several ranks have saved, the tool keeps one value, and so it does of weights.
+    with network.ranks.on_its_own(), network.ranks.together(Cause.CHECKPOINT):
+        _check_header(name, network, header)
+    if len(groups) != len(saved["param_groups"]):
+        return {"state": dict(enumerate(states)), "param_groups": groups, "torchdec": header}
+    groups = [
+        whole | own | {k: v for k, v in whole.items() if k in ("params", "state_lr", *RUNNING)}
+        for whole, own in zip(groups, saved["param_groups"], strict=True)
+    ]
+    return {"state": dict(enumerate(states)), "param_groups": groups, "torchdec": header}
 
 
 def _share_with_parameters(optimizer: Optimizer, state: dict[int, Any]) -> None:
@@ -106,9 +145,17 @@ def restore(
     optimizer: Optimizer, network: Network, progress: Progress, saved: dict[str, Any]
 ) -> None:
     """Load `saved`, or raise and change nothing."""
+    saved = _reassembled(optimizer, network, saved)
     header = saved.get("torchdec") or saved["param_groups"][0].get("torchdec")
     _check_header(type(optimizer).__name__, network, header)
     assert header is not None
+    has_run = any(key in group for group in saved["param_groups"] for key in RUNNING)
+    if header["steps"] and not (has_run or any(saved["state"].values())):
+        raise InputError(
+            f"The state is that of step {header['steps']}, but holds none of what those steps "
+            "left, since its loader dropped the keys that a new optimizer lacks. Read the "
+            "checkpoint whole, as torch's dcp_to_torch_save does."
+        )
     sizes = [len(group["params"]) for group in optimizer.param_groups]
     saved_sizes = [len(group["params"]) for group in saved["param_groups"]]
     if sizes != saved_sizes:
@@ -172,8 +219,8 @@ def _check_header(name: str, network: Network, header: dict[str, Any] | None) ->
         raise InputError(
             f"The state belongs to {name_agents(range(*header['agents']))} of {header['size']}, "
             f"but this process hosts {name_agents(local)} of {network.size}. Each rank "
-            "must save and load its own state; td.save_checkpoint and td.load_checkpoint do that, "
-            "on any number of processes."
+            "must save and load its own weights and state, and torch's checkpoint keeps "
+            "only one rank's under each name. Use td.save_checkpoint and td.load_checkpoint."
         )
 
 
