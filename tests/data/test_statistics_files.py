@@ -4,11 +4,12 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import psutil
 import pyreadstat
 import pytest
 
 import torchdec as td
-from torchdec.data.options import Tables
+from torchdec.data.options import CellsApart, Tables
 from torchdec.data.tables.reading import read_file
 
 ROWS = pd.DataFrame({"DOSE": [1.5, np.nan, -3, 9], "WARD": list("abab"), "SEX": [1.0, 2, 2, 1]})
@@ -38,3 +39,17 @@ def test_chats_are_refused_with_the_remedy():
     Path("chats.jsonl").write_text('{"messages": [{"role": "user", "content": "hi"}]}\n' * 2)
     with pytest.raises(td.InputError, match="apply_chat_template"):
         read_file(Path("chats.jsonl"), Tables(text="messages"))
+
+
+def test_no_file_is_opened_twice_at_once_and_numpys_scalars_are_read(monkeypatch):
+    """Windows refuses the first, and pyreadstat 1.3.0 gives the second."""
+
+    def read(name, original=pyreadstat.read_sav, **keys):
+        assert name not in [own.path for own in psutil.Process().open_files()]
+        cells, about = original(name, **keys)
+        return {key: list(np.array(own)) for key, own in cells.items()}, about
+
+    pyreadstat.write_sav(ROWS[["SEX"]], "rows", variable_value_labels={"SEX": {1: "male"}})
+    monkeypatch.setattr(pyreadstat, "read_sav", read)
+    table = read_file(Path("rows"), CellsApart())
+    assert table.labels(0).tolist() == ["male", "2", "2", "male"]

@@ -84,6 +84,22 @@ class Ranks:
         )
         self.processes[rank].start()
 
+    def keep_starting(self, commands, limit=120):
+        """Start each rank's command until it succeeds, again after a kill or an interruption."""
+        deadline, left = time.monotonic() + limit, set(range(len(commands)))
+        for rank in left:
+            self.start(rank, *commands[rank])
+        while left:
+            assert time.monotonic() < deadline, f"the ranks {left} hang"
+            time.sleep(0.01)
+            for rank in [own for own in left if self.processes[own].exitcode is not None]:
+                (result,) = self.wait([rank])
+                if result is None or "Interrupted" in str(result):
+                    self.start(rank, *commands[rank])
+                else:
+                    assert not isinstance(result, Exception) and result[0] == 0, result
+                    left.remove(rank)
+
     def kill(self, rank):
         self.processes[rank].kill()
         self.processes[rank].join()

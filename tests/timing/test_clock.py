@@ -55,7 +55,7 @@ def test_a_slow_agent_reaches_the_others_one_hop_a_step():
     )
     for _ in range(3):
         job.advance()
-    assert job.features[0].saved() == [3, 3, 2, 1, 0]
+    assert job.features[0].saved()["times"][0] == [3, 3, 2, 1, 0]
 
 
 RUN = ["train", "optimizer=nids", "dtype=float64", "model.hidden=8", "train.schedule=constant"]

@@ -16,7 +16,7 @@ from ..network import Cause, Network, Summary
 from .datasets import class_names, share_out, split_of, summary_of
 from .image_files import MAX_CACHED_BYTES
 from .image_sets import open_sets
-from .loaded import Examples, LazyExamples, Loaded, Request
+from .loaded import Examples, LazyExamples, Loaded, Request, checksum
 from .options import Images
 
 _NOT_MIRRORED = ("MNIST", "EMNIST", "KMNIST", "QMNIST", "SVHN", "USPS", "SEMEION", "GTSRB")
@@ -57,7 +57,10 @@ def load_images(name: str, options: Images, network: Network, request: Request) 
     loaded = Loaded(
         train, sizes, test, len(test), shape, classes if request.classify else None, record
     )
-    loaded.shared = [shared]
+    loaded.shared, loaded.shared_checksum = (
+        [shared],
+        checksum(shared[1], test.x) if test.is_stored else "",
+    )
     loaded.prepare = lambda x: x.to(request.dtype).sub_(shift).div_(divisor)
     is_grey = all(torch.equal(image[0], image[-1]) for image in probes)
     is_colour = shape[0] == 3 and not (is_grey and Behaviour.FOLDERS_AS_SHOWN.holds(request.rules))

@@ -142,6 +142,7 @@ class Loaded:
     description: list[dict[str, Any]] = field(default_factory=list)  # the lines of describe.csv
     warnings: list[dict[str, Any]] | None = None  # None unless the data is a table
     own_checksums: dict[str, str] = field(default_factory=dict)  # by agent; they are never sent
+    shared_checksum: str = ""  # of `shared`, also where that may not be sent
 
     @property
     def is_fixed(self) -> bool:

@@ -61,7 +61,8 @@ def _values(folder: Path, summary: dict[str, Any], settings: dict[str, Any]) -> 
         description, sites = [], []
     sent = Counter[tuple[str, str]]()
     for line in _lines(folder / "sent.csv"):
-        sent[line["kind"], line["masked"]] += int(line["bytes"])
+        if line["masked"] in ("yes", "no") and line["bytes"].isdecimal():  # else it was cut
+            sent[line["kind"], line["masked"]] += int(line["bytes"])
     columns: dict[tuple[str, str], dict[str, Any]] = {}
     for line in description:
         columns.setdefault((line["column"], line["category"]), {})[line["site"]] = line

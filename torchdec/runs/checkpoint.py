@@ -270,6 +270,11 @@ def _load_file(path: Path) -> dict[str, Any]:
 
 
 def _restore(saved: dict[str, Any], things: dict[str, Any], agents: range) -> None:
+    things = {
+        name: thing
+        for name, thing in things.items()
+        if name in saved["parts"] or not isinstance(thing, snapshot.AgentRows)
+    }
     if absent := [name for name in things if name not in saved["parts"]]:
         raise InputError(
             f"The checkpoint has no {listing(absent)}; it holds {listing(saved['parts'])}. Load "

@@ -115,3 +115,9 @@ def read_metrics(path: Path, last_step: float = math.inf) -> list[tuple[int, Met
         if step <= last_step:
             rows.append((step, metrics))
     return rows
+
+
+def drop_cut_line(path: Path) -> None:
+    """Remove what a crash or a full disk has left of a log's last line, before more is added."""
+    if path.exists() and (data := path.read_bytes()) and not data.endswith(b"\n"):
+        os.truncate(path, data.rfind(b"\n") + 1)

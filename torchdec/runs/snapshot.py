@@ -21,6 +21,10 @@ from ..optim.state import plain
 State = dict[str, Any]
 
 
+class AgentRows(dict[str, Any]):
+    """Arrays with a row per local agent. Loading fills it with those that the checkpoint has."""
+
+
 def capture(thing: Any, count: int) -> State:
     """`rows` holds the tensors with a row per agent, and `rest` what is one per process."""
     if isinstance(thing, DecentralizedOptimizer):
@@ -28,6 +32,8 @@ def capture(thing: Any, count: int) -> State:
         del saved["param_groups"][0]["torchdec"]
         rows = {"state": saved.pop("state"), "per_agent": saved["torchdec"].pop("per_agent")}
         return {"rows": rows, "rest": saved}
+    if isinstance(thing, AgentRows):
+        return {"rows": plain(thing), "rest": {}}
     if _holds_tensors(thing):
         tensors, rest = _tensors_of(thing, count)
         return {"rows": plain(tensors), "rest": plain(rest)}
@@ -41,6 +47,8 @@ def restorer(name: str, thing: Any, state: State, agents: range) -> Callable[[],
         header = rest["torchdec"] | {"agents": [agents.start, agents.stop]}
         saved = {"state": rows["state"], "torchdec": header | {"per_agent": rows["per_agent"]}}
         return functools.partial(thing.load_state_dict, rest | saved)
+    if isinstance(thing, AgentRows):
+        return functools.partial(thing.update, rows)
     if not _holds_tensors(thing):
         return functools.partial(
             thing.update if isinstance(thing, dict) else thing.load_state_dict, rest

@@ -39,9 +39,14 @@ class Event:
 
 
 class Feature:
-    """Each hook does nothing here."""
+    """Each hook does nothing here.
+
+    A resumed run must equal an undisturbed one. So whatever a feature remembers from step to step
+    is in `saved` or `saved_rows`, or is listed in `unsaved`. A test compares all other attributes.
+    """
 
     columns: tuple[str, ...] = ()  # the keys of `metrics`
+    unsaved: tuple[str, ...] = ()  # attributes that may differ after a resume
     lr_factor = 1.0
 
     def before_step(self) -> None:
@@ -76,6 +81,14 @@ class Feature:
 
     def restore(self, saved: Any) -> None:
         pass
+
+    def saved_rows(self) -> dict[str, Any]:
+        """Its arrays and tensors with a row per local agent. A resume fills them in place."""
+        return {}
+
+    def oldest_needed_checkpoint(self) -> int | None:
+        """The step of one that must not be removed, however many later ones there are."""
+        return None
 
     def write_models(self, mean: nn.Module, folder: RunFolder) -> dict[str, Tensor] | None:
         """Write any further models. It may return what `model.pt` holds in place of `mean`."""

@@ -81,7 +81,8 @@ class Job:
         self.step = 0  # the steps done
         self.lost_steps = 0  # that count towards `steps`, and cannot be taken again
         self._schedule = functools.partial(train.schedule.target, **train.schedule.options)
-        self._ceiling: float | None = None
+        self.ceiling: float | None = None  # of the sizes that show a divergence
+        self.changed_sites: list[str] = []  # the local ones whose files differ from last time
 
     @property
     def is_finished(self) -> bool:
@@ -160,13 +161,13 @@ class Job:
         return x.float() if x.dtype == torch.bfloat16 else x
 
     def _require_bounded(self, sizes: Tensor) -> None:
-        if self._ceiling and float(torch.linalg.vector_norm(sizes)) < self._ceiling:
+        if self.ceiling and float(torch.linalg.vector_norm(sizes)) < self.ceiling:
             return  # in one call, which a small problem notices
         sizes = sizes.abs() if self.config.problem else sizes
         largest = float(sizes.max())
-        if self._ceiling is None:
-            self._ceiling = _BLOW_UP * max(1.0, largest)
-        if not largest < self._ceiling:
+        if self.ceiling is None:
+            self.ceiling = _BLOW_UP * max(1.0, largest)
+        if not largest < self.ceiling:
             agent = self.network.local[int(sizes.reshape(len(sizes), -1).amax(1).argmax())]
             what = "iterate" if self.config.problem or not self.task.shares_scores else "loss"
             size = "NaN" if math.isnan(largest) else f"{largest:.3g}"

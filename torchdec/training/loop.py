@@ -12,8 +12,8 @@ from ..network import Summary
 from ..runs.folder import begun_in, claim
 from .feature import RunContext
 from .identity import identity_of
+from .inputs import check_inputs, record_inputs
 from .job import Job
-from .monitor import Monitor
 from .observer import Observer
 from .opening import Opened, with_job
 from .recorder import Recorder
@@ -33,7 +33,9 @@ def _train(opened: Opened, observer: Observer) -> tuple[Path, Job]:
             folder = stack.enter_context(claim(path, job.network))
             observer = observer.beside(folder)
             observer.understood(job)
+            check_inputs(job, folder, overwrite)
             finished = folder.admit(identity, job.steps, overwrite, watched, job.rules)
+            record_inputs(job, folder)
         everyone = ranks.values(Summary.SIGNALS, finished)
         if ranks.can_lose_ranks and any(everyone) and not finished:
             raise InputError("The job has finished without this rank. Any other has its model.pt.")
@@ -72,7 +74,7 @@ def _run(job: Job, recorder: Recorder, stored_steps: int) -> None:
 
 
 def _take_steps(job: Job, recorder: Recorder, stop: StopRequest) -> None:
-    progress, monitor = recorder.progress, Monitor(job, recorder.progress)
+    progress, monitor = recorder.progress, recorder.monitor
     started = time.perf_counter() - progress["seconds"]
     with recorder.observer.progress(job.step, job.steps):
         while not job.is_finished and not progress["converged"]:

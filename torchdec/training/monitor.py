@@ -15,11 +15,20 @@ class Monitor:
     """It keeps "metrics", "best", "lag" and "converged" in `progress`."""
 
     def __init__(self, job: Job, progress: dict[str, Any]) -> None:
-        self._job, self._progress, self._tolerance = job, progress, Tolerance(job)
+        self._job, self._progress = job, progress
         train = job.config.train
         self._log_every = every = train.log_every or max(min(job.steps // 10, 100), 1)
         self._eval_every = train.eval_every or every * math.ceil(
             job.steps / job.task.evaluations / every
+        )
+
+    def begin(self) -> None:
+        """Once any checkpoint has been loaded."""
+        self._tolerance = Tolerance(self._job)
+
+    def saved_rows(self) -> dict[str, Any]:
+        return (
+            {"logged_weights": self._tolerance.before} if self._job.config.train.tolerance else {}
         )
 
     def look(self) -> Metrics | None:
@@ -78,15 +87,15 @@ class Tolerance:
 
     def __init__(self, job: Job) -> None:
         self._job, self._limit = job, job.config.train.tolerance
-        self._before = job.rows() if self._limit else torch.zeros(0)
+        self.before = job.rows() if self._limit else torch.zeros(0)
 
     def is_met(self, metrics: Metrics) -> bool:
         if self._limit is None:
             return False
         if (error := metrics.get("error")) is not None:
             return error <= self._limit
-        before, self._before = self._before, self._job.rows()
-        squares = ((self._before - before).square().sum(), self._before.square().sum())
+        before, self.before = self.before, self._job.rows()
+        squares = ((self.before - before).square().sum(), self.before.square().sum())
         pooled = self._job.task.pooled(*squares, kind=Summary.DISTANCES)
         moved, size = (math.sqrt(total / self._job.network.size) for total in pooled)
         return max(moved, metrics["consensus_error"] or 0) <= self._limit * size

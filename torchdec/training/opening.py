@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import hashlib
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -16,6 +17,7 @@ from .features import PLANS, refuse_conflicts
 from .identity import default_folder, digest, fresh_part, has_live_objects
 from .job import Job
 from .own_code import code_digests, imported_digests, warn_of_unlike_code
+from .tasks.earlier_model import weights_path
 
 Watched = dict[str, str]  # digests of what may change under a run with only a warning
 T = TypeVar("T")
@@ -83,7 +85,9 @@ def _open(name: str, earlier: Config, set_up: SetUp, plans: list[Plan]) -> Opene
     config = config_for(job.rules)
     path = _folder(name, config, watched, *fresh_part(config, job.network))
     warn_of_unlike_code(config, job.network)
-    return Opened(job, path, watched | imported_digests(config), set_up.overwrite)
+    return Opened(
+        job, path, watched | imported_digests(config) | _file_digests(config), set_up.overwrite
+    )
 
 
 def _watched(job: Job) -> Watched:
@@ -91,6 +95,18 @@ def _watched(job: Job) -> Watched:
     if job.task.sample:
         own["the data set's items"] = digest([f"{x:.4g}" for x in job.task.sample])
     return dict(zip(own, job.network.ranks.first(Summary.CHECKSUMS, [*own.values()]), strict=True))
+
+
+def _file_digests(config: Config) -> Watched:
+    """Of the files other than data that a run reads at each start."""
+    matrix = config.optimizer.options.get("second_matrix")
+    named = {"model.start_from": weights_path(config), "optimizer.second_matrix": matrix}
+    found = {}
+    for key, path in named.items():
+        if path and Path(path).is_file():
+            with open(path, "rb") as file:
+                found[f"the file of {key}"] = hashlib.file_digest(file, "sha256").hexdigest()[:8]
+    return found
 
 
 def _folder(name: str, config: Config, *more: Any) -> Path:

@@ -4,17 +4,21 @@ import contextlib
 from collections.abc import Iterator
 from typing import Any
 
+import torch
+
 from .._rules import Behaviour
 from ..config.checking import resolved
 from ..config.files import to_yaml
 from ..files import disk
 from ..runs import pictures
-from ..runs.checkpoint import load_checkpoint, remove_steps_after, save_checkpoint
+from ..runs.checkpoint import load_checkpoint, remove_steps_after, save_checkpoint, steps_in
 from ..runs.folder import RunFolder
 from ..runs.logs import Metrics, MetricsLog, csv_text
 from ..runs.model_files import save_weights
+from ..runs.snapshot import AgentRows
 from ..topology.varying import union_of
 from .job import Job
+from .monitor import Monitor
 from .observer import Observer
 from .summary import summarize
 
@@ -22,25 +26,40 @@ from .summary import summarize
 class Recorder:
     def __init__(self, job: Job, folder: RunFolder, observer: Observer) -> None:
         self._job, self.folder, self.observer = job, folder, observer
-        self.progress: dict[str, Any] = {"seconds": 0.0, "metrics": {}, "converged": False}
+        self.progress: dict[str, Any] = {}
         self._checkpoints = folder.path / "checkpoints"
         self._log: MetricsLog | None = None
+        self.monitor = Monitor(job, self.progress)
 
     def resume(self, stored_steps: int) -> None:
         """Load the last checkpoint, if there is one, of a run that was to take `stored_steps`."""
-        job, progress = self._job, self.progress
+        job, progress, rows = self._job, self.progress, AgentRows()
+        progress.clear()
+        progress.update(seconds=0.0, metrics={}, converged=False)
         taken = (feature.take_over(self._checkpoints) for feature in job.features)
         job.step = self._resumed = next(filter(None, taken), 0) or load_checkpoint(
-            self._checkpoints, job.task.module, job.optimizer, progress=progress
+            self._checkpoints, job.task.module, job.optimizer, progress=progress, rows=rows
         )
         if job.step and not Behaviour.TUNED_STEPS.holds(job.rules):
             job.keep_stored_lr(progress.setdefault("steps", stored_steps))
-        progress["steps"] = job.steps
+        progress["steps"], job.ceiling = job.steps, progress.get("ceiling")
+        self.monitor.begin()
         for feature in job.features:
             if (saved := progress.get(type(feature).__name__)) is not None:
                 feature.restore(saved)
+        for name, own in self._saved_rows().items():
+            if name in rows:
+                torch.as_tensor(own).copy_(rows[name])
         if job.step:
             self.observer.note(f"Resuming from step {job.step:,}.")
+
+    def _saved_rows(self) -> AgentRows:
+        owners: list[Any] = [self.monitor, *self._job.features]
+        return AgentRows(
+            (f"{type(owner).__name__}.{name}", rows)
+            for owner in owners
+            for name, rows in owner.saved_rows().items()
+        )
 
     def rewind(self, step: int) -> None:
         remove_steps_after(self._checkpoints, step)
@@ -76,7 +95,7 @@ class Recorder:
         for feature in job.features:
             if (saved := feature.saved()) is not None:
                 self.progress[type(feature).__name__] = saved
-        progress = self.progress
+        progress = self.progress | {"ceiling": job.ceiling}
         if not job.task.shares_scores:  # a checkpoint may be passed on, as the model may
             progress = {k: v for k, v in progress.items() if k != "lag"} | {"metrics": {}}
         save_checkpoint(
@@ -84,9 +103,17 @@ class Recorder:
             job.step,
             job.task.module,
             job.optimizer,
-            keep=job.config.train.keep_checkpoints,
+            keep=self._checkpoints_to_keep(),
             progress=progress,
+            rows=self._saved_rows(),
         )
+
+    def _checkpoints_to_keep(self) -> int:
+        job = self._job
+        needed = [feature.oldest_needed_checkpoint() for feature in job.features]
+        oldest = min((step for step in needed if step is not None), default=job.step)
+        since = {step for step in [*steps_in(self._checkpoints), job.step] if step >= oldest}
+        return max(job.config.train.keep_checkpoints, len(since))
 
     def conclude(self) -> None:
         model, summary = summarize(self._job, self.progress, self._resumed)

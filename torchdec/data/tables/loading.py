@@ -74,6 +74,7 @@ def _load(files: Files, options: Tables, network: Network, request: Request) -> 
     with network.ranks.together(Cause.DATA):
         options = _with_format_owner(options, files.tables[0])
         listed = _select(files, options)
+        as_read = [_exact_checksum(files, k) for k in range(len(files.tables))]
         if earlier := request.earlier:
             width = files.matrices[0].shape[1] if files.matrices else 0
             earlier_columns.require_same_kind(
@@ -159,9 +160,11 @@ def _load(files: Files, options: Tables, network: Network, request: Request) -> 
         warnings=warnings,
         own_checksums={
             str(union_of(network.topology).nodes[agent]): _checksum(files, k)[1]
+            + "".join(as_read[k::count] if options.test_files else [as_read[k]])
             for k, agent in enumerate(network.local)
             if has_own_files
         },
+        shared_checksum="".join(as_read[k] for k in held_by_all),
     )
 
 
@@ -172,6 +175,23 @@ def _checksum(files: Files, number: int) -> list[Any]:
     words = ["\n".join(table.words[column]) for column in sorted(table.words)]
     words += ["\n".join(cells) for cells in table.raw.values() if table.unit != "image"]
     return [len(table), checksum(table.numbers, *entries, *words)]
+
+
+def _exact_checksum(files: Files, number: int) -> str:
+    """Of all columns that a run uses, to the last digit. An image counts by its name and size."""
+    table = files.tables[number].whole or files.tables[number]
+    matrix = files.matrices[number] if files.matrices else None
+    parts: list[Any] = [table.numbers, *([] if matrix is None else [matrix.data])]
+    parts += [own for by in (table.words, table.exact) for _, own in sorted(by.items())]
+    parts += table.side.values()
+    for cells in table.raw.values():
+        named = (f"{Path(own).name} {Path(own).stat().st_size}" for own in cells)
+        parts.append(np.array(list(named), object) if table.unit == "image" else cells)
+    bits = (
+        "\n".join(own) if own.dtype == object else np.nan_to_num(own + 0.0, nan=-0.0).view(np.int64)
+        for own in parts
+    )
+    return checksum(*bits, *(() if matrix is None else (matrix.indices, matrix.indptr)))
 
 
 def _with_format_owner(options: Tables, table: Table) -> Tables:

@@ -169,7 +169,7 @@ class Sparse:
 
 
 def label_of(number: float) -> str:
-    return "" if np.isnan(number) else repr(number + 0.0).removesuffix(".0")
+    return "" if np.isnan(number) else repr(float(number) + 0.0).removesuffix(".0")
 
 
 def spellings_of(numbers: np.ndarray, texts: Any) -> dict[str, str]:

@@ -21,6 +21,8 @@ _PATIENCE = 20  # faults in a row, after which an agent's data no longer counts
 class GradientGuard(Feature):
     """The agent takes that step with a gradient of zero."""
 
+    unsaved = ("_everyone", "_told")  # a resumed run says again what it knows
+
     def __init__(self, task: ModelTask) -> None:
         self._task, self._network = task, task.network
         self._longest, self._in_a_row = np.zeros((2, len(task.network.local)))
@@ -77,4 +79,9 @@ class GradientGuard(Feature):
 
     def restore(self, saved: Any) -> None:
         if len(saved) == len(self._own):
-            self._own = np.array(saved)
+            self._own, self._everyone = np.array([saved, saved])
+
+    def saved_rows(self) -> dict[str, Any]:
+        local = self._network.local
+        faults = self._own[local.start : local.stop]
+        return {"longest": self._longest, "in_a_row": self._in_a_row, "faults": faults}

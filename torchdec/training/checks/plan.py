@@ -1,15 +1,14 @@
 """The warnings of a run's data, and the guard on its gradients."""
 
-import warnings
 from typing import Any
 
 from ...data.tables.checks import FIELDS
-from ...errors import InputError, SiteWarning
 from ...files import disk
 from ...network import Summary
 from ...runs.folder import RunFolder
 from ...runs.logs import csv_text
 from ..feature import Feature, Plan
+from ..inputs import note_changed_files
 from ..job import Job
 from ..tasks import ModelTask
 from .gradient_guard import GradientGuard
@@ -22,35 +21,29 @@ class ChecksPlan(Plan):
         job.warnings += [own["message"] for own in task.data.warnings or ()]
         # With noisy gradients, each row's is bounded already, and a count of faults would tell.
         is_guarded = job.network.size > 1 and task.statistics.is_exact
-        return [DataRecord(task), *([GradientGuard(task)] if is_guarded else [])]
+        return [DataRecord(job, task), *([GradientGuard(task)] if is_guarded else [])]
 
 
 class DataRecord(Feature):
-    """What the checks found, and whether a site's file has changed since the last checkpoint."""
+    """What the checks found, and whether a site's file was changed during the run."""
 
-    def __init__(self, task: ModelTask) -> None:
-        self._task, self._data, self._changed = task, task.data, set[str]()
+    def __init__(self, job: Job, task: ModelTask) -> None:
+        self._job, self._task, self._data = job, task, task.data
 
     def saved(self) -> Any:
-        own = self._data.own_checksums
-        return [own, sorted(self._changed)] if own and self._task.statistics.is_exact else None
+        return [{}, self._job.changed_sites] if self._task.statistics.is_exact else None
 
     def restore(self, saved: Any) -> None:
-        before, self._changed = saved[0], set(saved[1])
-        for site, checksum in self._data.own_checksums.items():
-            if before.get(site, checksum) != checksum:
-                self._changed.add(site)
-                text = f"The file of site {site} has changed since the run stopped."
-                if self._task.statistics.hides_models:
-                    raise InputError(
-                        f"{text} Its totals would show the change. Bring the file back."
-                    )
-                warnings.warn(f"{text} To begin anew, pass --overwrite.", SiteWarning, 2)
+        """An older checkpoint has the first part of each site's checksum."""
+        now = self._data.own_checksums
+        changed = [site for site, old in saved[0].items() if not now.get(site, old).startswith(old)]
+        note_changed_files(self._job, changed)
+        self._job.changed_sites = sorted({*self._job.changed_sites, *saved[1]})
 
     def summary(self) -> dict[str, Any]:
         found, names = self._data.warnings, self._task.scorer.names
         if self._data.own_checksums and self._task.statistics.is_exact:
-            own = [agent for agent, name in enumerate(names) if name in self._changed]
+            own = [agent for agent, name in enumerate(names) if name in self._job.changed_sites]
             changed = set().union(*self._task.statistics.each(Summary.VERDICTS, own))
             message = "At site {}, the file was changed between a stop and a resume."
             late = [

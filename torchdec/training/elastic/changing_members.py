@@ -60,6 +60,20 @@ class ChangingMembers(Feature):
         more = {"missing_sites": names, "not_converged": lacking} if names else {}
         return {"missing": self._absent()} | more
 
+    def saved(self) -> Any:
+        """Who was present in a simulation. Real ranks find that out anew."""
+        membership = self._membership
+        if not (self._schedule and membership.epoch):
+            return None
+        masks = membership.alive.tolist(), membership.current.tolist()
+        return [*masks, membership.epoch, membership.repaired]
+
+    def restore(self, saved: Any) -> None:
+        membership = self._membership
+        membership.change(np.array(saved[0]), np.array(saved[1]))
+        membership.epoch, membership.repaired = saved[2:]
+        self._announced = membership.epoch
+
     def _absent(self) -> list[int]:
         return np.flatnonzero(~self._membership.alive).tolist()
 

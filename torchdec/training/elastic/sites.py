@@ -21,6 +21,7 @@ class Site(Feature):
     """Goes on after each change of membership, from the step that the ranks agree on."""
 
     saves_while_waiting = True
+    unsaved = ("_has_regrouped", "_noted", "_told", "_memory", "_common")  # of this life's links
 
     def __init__(self, job: Job, memory: SiteMemory) -> None:
         membership = job.network.membership
@@ -57,7 +58,9 @@ class Site(Feature):
         # A rank that has just joined lacks the best model, and all must stop at one step.
         context.progress["converged"], context.progress["best"] = False, None
         # A last step among fewer agents would only pull the model off the optimum of all.
-        self.lr_factor = float(agreed < job.steps - 1 or not self._has_regrouped)
+        # A rank that has just started has not regrouped itself, but must take the others' step.
+        has_regrouped = any(job.network.ranks.values(Summary.SIGNALS, self._has_regrouped))
+        self.lr_factor = float(agreed < job.steps - 1 or not has_regrouped)
 
     def _finishes(self, finish: Callable[[], None], context: RunContext) -> bool:
         try:
@@ -126,24 +129,41 @@ class SiteInLockstep(Site):
 
     A repair, or a step with a stale site, would be a total without that site. Steps that are taken
     again from a checkpoint have the totals that they had, and so tell nothing new.
+
+    Each site saves by itself, so it keeps the newest checkpoint that all are known to have.
     """
 
     saves_while_waiting = False
+    _common = 0
+
+    def oldest_needed_checkpoint(self) -> int:
+        return self._common
+
+    def before_step(self) -> None:
+        super().before_step()
+        job, every = self._job, self._job.config.train.checkpoint_every
+        # Between rounds, when the sites have just talked anyway.
+        if job.step % job.round_steps == 0 and job.step // every > self._common // every:
+            self._common = max(self._common_steps(), default=self._common)
+
+    def _common_steps(self) -> set[int]:
+        own = steps_in(self._checkpoints)
+        return set(own).intersection(*self._job.network.ranks.values(Summary.SIGNALS, own))
 
     def run(self, finish: Callable[[], None], context: RunContext) -> None:
+        self._checkpoints = context.folder.path / "checkpoints"
         if not self._job.step:
             context.save()
         super().run(finish, context)
 
     def _catch_up(self, context: RunContext) -> None:
-        own = steps_in(context.folder.path / "checkpoints")
-        common = set(own).intersection(*self._job.network.ranks.values(Summary.SIGNALS, own))
-        if not common:
+        if not (common := self._common_steps()):
             raise InputError(
                 "The sites have no checkpoint in common, and under secure none can be given the "
                 "others' state. Bring back the lost folder, or start all sites with --overwrite."
             )
-        context.rewind(max(common))
+        self._common = max(common)
+        context.rewind(self._common)
         self._job.network.ranks.require_same({"the step of their checkpoints": self._job.step})
         self._membership.mark_repaired()
 

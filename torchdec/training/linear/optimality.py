@@ -22,6 +22,8 @@ _CLOSE = 1e-4  # the objective's relative gap, or else the share of the gradient
 class Optimality:
     """`solutions` keeps the central ones of a comparison, which may take longer to find."""
 
+    unsaved = ("_pooled", "_solutions")  # a resumed run finds them again
+
     def __init__(
         self,
         config: Config,
@@ -45,16 +47,21 @@ class Optimality:
         # Adding one vector to the weights of all classes changes no probability.
         self._centres = config.loss is not None and config.loss.name == "cross_entropy"
 
+    def _solution(self, like: Tensor) -> tuple[Pooled, Any]:
+        """The pooled objective, and its minimizer with its least value if one is found."""
+        self._pooled = pooled = self._pooled or Pooled(self.fit)
+        if self._problem not in self._solutions:
+            best = pooled.solve(like)
+            self._solutions[self._problem] = best is not None and (best, pooled.value(best))
+        return pooled, self._solutions[self._problem]
+
     @torch.no_grad()
     def gaps(self, mean_model: nn.Module, parameters: Sequence[Tensor]) -> Metrics:
-        self._pooled = pooled = self._pooled or Pooled(self.fit)
         mean, network = as_matrix(mean_model), self.fit.network
-        if self._problem not in self._solutions:
-            best = pooled.solve(mean)
-            self._solutions[self._problem] = best is not None and (best, pooled.value(best))
-        if not self._solutions[self._problem]:
+        pooled, solution = self._solution(mean)
+        if not solution:
             return {}
-        best, least = self._solutions[self._problem]
+        best, least = solution
         rows = torch.cat([p.cpu().double().view(*p.shape[:2], -1) for p in parameters], 2)
         if self._centres:
             rows, best = rows - rows.mean(1, keepdim=True), best - best.mean(0)
@@ -66,11 +73,10 @@ class Optimality:
         }
 
     def shortfall(self, mean_model: nn.Module, metrics: Metrics) -> str | None:
-        gap, solution = metrics.get("objective_gap"), self._solutions.get(self._problem)
-        if gap is not None and solution:
-            assert self._pooled is not None
+        if (gap := metrics.get("objective_gap")) is not None:
+            pooled, solution = self._solution(as_matrix(mean_model))
             # An exact fit has the value 0, which gives no scale.
-            scale = max(solution[1], _CLOSE * self._pooled.value(0 * solution[0]), 1e-300)
+            scale = max(solution[1], _CLOSE * pooled.value(0 * solution[0]), 1e-300)
             left, what = gap / scale, "the objective is still {:.3g}% above its least value"
         else:
             left = self.fit.slope_left(mean_model)

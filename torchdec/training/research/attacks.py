@@ -55,7 +55,9 @@ class Liars:
     def _dissensus(self, _: Tensor, rows: Tensor, honest: np.ndarray, arcs: Arcs) -> Tensor:
         """Together, an agent's lying neighbours cancel the pull of its honest ones."""
         is_true = honest[arcs.senders]
-        ends = [torch.from_numpy(own[is_true]) for own in (arcs.senders, arcs.receivers)]
+        ends = [
+            torch.from_numpy(own[is_true]).to(rows.device) for own in (arcs.senders, arcs.receivers)
+        ]
         pull = torch.zeros_like(rows).index_add_(0, ends[1], rows[ends[0]] - rows[ends[1]])
         lying = np.bincount(arcs.receivers[~is_true], minlength=len(rows)).clip(1)
         return (rows - pull / torch.from_numpy(lying).to(rows)[:, None])[:, None]

@@ -55,6 +55,12 @@ class ReducedVariance(Feature):
             losses = task.target.losses(outputs_of(task.module, x), y.flatten(0, 1))
             losses.backward(weights.flatten().to(losses))
 
+    def saved(self) -> Any:
+        return None if self._job.network.ranks.can_lose_ranks else self._epoch
+
+    def restore(self, saved: Any) -> None:
+        self._epoch = saved
+
     def costs(self) -> Metrics:
         step = self._job.step
         return {"gradients": 2 * step / self._task.steps_per_epoch + math.ceil(step / self._period)}

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from ...files import disk
-from ...runs.logs import Metrics, csv_text
+from ...runs.logs import Metrics, csv_text, drop_cut_line
 from ..feature import Feature, RunContext
 from ..job import Job
 
@@ -15,6 +15,7 @@ class SentLog(Feature):
     """A line adds up what went to one site since the last logged step. Step 0 is the set-up."""
 
     _path: Path | None = None
+    _is_whole = False  # whether the file is known to end with a whole line
 
     def __init__(self, job: Job) -> None:
         self._job, self._ranks = job, job.network.ranks
@@ -36,7 +37,12 @@ class SentLog(Feature):
                 for (label, peer), count in sorted(self._ranks.sent.items())
                 if count
             ]
-            with disk.writing(self._path), self._path.open("a", encoding="utf-8") as file:
-                file.write(csv_text(lines if file.tell() else [_FIELDS, *lines]))
+            with disk.writing(self._path):
+                if not self._is_whole:
+                    drop_cut_line(self._path)
+                self._is_whole = False
+                with self._path.open("a", encoding="utf-8") as file:
+                    file.write(csv_text(lines if file.tell() else [_FIELDS, *lines]))
+                self._is_whole = True
             self._ranks.sent.clear()
         return {}

@@ -52,11 +52,11 @@ class Alone(Feature):
             start = torch.cat([own.detach().flatten() for own in [*model.parameters()][::-1]])
             found = newton(
                 lambda at: task.target.losses((x @ at)[:, None], y).sum(),
-                start.numpy(),
+                start.cpu().numpy(),
                 lambda own: own,
             )
             nn.utils.vector_to_parameters(
-                torch.from_numpy(found.estimates), [*model.parameters()][::-1]
+                torch.from_numpy(found.estimates).to(start), [*model.parameters()][::-1]
             )
         return model
 

@@ -32,6 +32,10 @@ class StudyPlan(Plan):
             raise InputError(
                 "train.coefficients is one fit of all sites' rows. Use train, with no outages."
             )
+        if config.device.startswith("mps"):
+            raise InputError(
+                "train.coefficients needs float64, which device: mps lacks. Set device: cpu."
+            )
         one_step = load_layers(_ONE_STEP, []).config()
         set_up.config = dataclasses.replace(
             config,

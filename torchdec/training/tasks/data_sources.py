@@ -7,7 +7,7 @@ from ...config.keys import keys_of
 from ...data import options
 from ...data.datasets import load_arrays, load_bundled, load_dataset
 from ...data.images import load_images
-from ...data.loaded import Loaded, Request, seed_everything
+from ...data.loaded import Loaded, Request, checksum, seed_everything
 from ...data.tables import load_matrices, load_tables
 from ...data.texts import load_texts
 from ...data.validation import with_validation
@@ -19,6 +19,7 @@ def load_data(config: Config, network: Network, request: Request) -> Loaded:
     choice = config.data
     assert choice is not None
     data = _own(choice, network, request) if choice.is_code else _named(choice, network, request)
+    data.shared_checksum = data.shared_checksum or checksum(repr(data.shared))
     if not request.statistics.is_exact:  # a checksum would confirm a guess of a row
         data.shared = [[rows, "0"] for rows, _ in data.shared]
     copies = [

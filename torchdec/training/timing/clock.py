@@ -28,7 +28,8 @@ class SimulatedClock(Feature):
 
     columns = ("simulated_seconds",)
     remedy = ""
-    _began = _sending = 0.0  # this process's first time, and its busiest line's seconds since
+    unsaved = ("_arrivals",)  # they are saved, but under other keys
+    _began = _sending = 0.0  # a time, and the busiest line's seconds since
 
     def __init__(self, keys: Clock, network: Network, seed: int, scale: float = 1.0) -> None:
         """Each message counts as `scale` times its length."""
@@ -42,6 +43,7 @@ class SimulatedClock(Feature):
         self._network, self._seconds_per_byte = network, 8 * scale / bandwidth
         self._now, self._line_free = np.zeros((2, network.size))
         self._arrivals: dict[int, np.ndarray] = {}
+        self._on_their_way: list[np.ndarray] = []  # at the checkpoint; they are sent once more
         network.router.listeners.append(self)
 
     def gradients(self, compute: Callable[[], Tensor]) -> Tensor:
@@ -52,6 +54,9 @@ class SimulatedClock(Feature):
         return sizes
 
     def sent(self, round_: object, arcs: Arcs, row_bytes: int) -> None:
+        if self._on_their_way:
+            self._arrivals[id(round_)] = self._on_their_way.pop(0)
+            return
         left = self._leave(arcs.sum_out() * row_bytes)
         reached = self._arrivals[id(round_)] = np.full(arcs.size, -np.inf)
         np.maximum.at(reached, arcs.receivers, left[arcs.senders])
@@ -87,10 +92,14 @@ class SimulatedClock(Feature):
         return self.metrics() | {"slow_links": waiting_verdict(share, self.remedy)}
 
     def saved(self) -> Any:
-        return self._now.tolist()
+        times = [self._now, self._line_free, *self._on_their_way, *self._arrivals.values()]
+        return {"times": np.array(times).tolist(), "sending": [self._began, self._sending]}
 
     def restore(self, saved: Any) -> None:
-        self._now, self._began = np.array(saved), max(saved)
+        if isinstance(saved, list):  # an older checkpoint has only the agents' times
+            saved = {"times": [saved, saved], "sending": [max(saved), 0.0]}
+        self._now, self._line_free, *self._on_their_way = np.array(saved["times"])
+        self._began, self._sending = saved["sending"]
 
 
 def waiting_verdict(share: float, remedy: str) -> str | None:

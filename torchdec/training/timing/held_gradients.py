@@ -45,15 +45,36 @@ class HeldGradients(Feature):
         self._work = _Simulated(job, clock, self._policy) if clock else _Threaded(job, self._policy)
         self._held = [torch.zeros_like(parameter) for parameter in self._parameters]
         self._oldest = 0
+        self._is_simulated = bool(clock) and not job.network.ranks.can_lose_ranks
         self._plan()
         self._start_afresh()
 
     def run(self, finish: Callable[[], None], context: RunContext) -> None:
-        """After a resume or a change of membership, no gradient from before is of use."""
+        """On real machines, no gradient from before a resume or a change of sites is of use."""
         self._policy.agree(self._job.network)
         self._plan()
-        self._start_afresh()
+        if not self._is_simulated:
+            self._start_afresh()
         finish()
+
+    def saved(self) -> Any:
+        if not (self._is_simulated and isinstance(self._work, _Simulated)):
+            return None
+        return [
+            self._begun.tolist(),
+            self._taken_at.tolist(),
+            self._work.left.tolist(),
+            self._oldest,
+        ]
+
+    def restore(self, saved: Any) -> None:
+        assert isinstance(self._work, _Simulated)
+        self._begun, self._taken_at, self._work.left = map(np.array, saved[:3])
+        self._oldest = saved[3]
+
+    def saved_rows(self) -> dict[str, Any]:
+        gradients = [*self._held, *self._work.gradients] if self._is_simulated else []
+        return {f"gradient {number}": own for number, own in enumerate(gradients)}
 
     def before_step(self) -> None:
         if self._policy.is_due(self._job.step):
@@ -108,7 +129,7 @@ class _Simulated:
 
     def __init__(self, job: Job, clock: SimulatedClock, policy: PacePolicy) -> None:
         self._job, self._clock, self._shares = job, clock, policy.shares(clock.compute)
-        self._left = np.zeros(job.network.size)  # of each agent's gradient
+        self.left = np.zeros(job.network.size)  # of each agent's gradient
         self.gradients: list[Any] = [torch.zeros_like(p) for p in job.task.module.parameters()]
 
     def local(self, mask: np.ndarray) -> np.ndarray:
@@ -120,10 +141,10 @@ class _Simulated:
         self.sizes = compute()
         for own, parameter in zip(self.gradients, self._job.task.module.parameters(), strict=True):
             _copy_rows(own, parameter.grad, self.local(starting))
-        self._left[starting] = 1
-        self._clock.shares = np.where(is_needed, self._left, np.minimum(self._shares, self._left))
-        self._left -= self._clock.shares
-        return self._left < 1e-9
+        self.left[starting] = 1
+        self._clock.shares = np.where(is_needed, self.left, np.minimum(self._shares, self.left))
+        self.left -= self._clock.shares
+        return self.left < 1e-9
 
 
 class _Threaded:

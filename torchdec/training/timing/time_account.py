@@ -24,6 +24,15 @@ class TimeAccount(Feature):
     """It counts from the start of this process's steps, so a resumed run begins at 0."""
 
     columns = ("seconds_computing", "seconds_waiting")
+    unsaved = (
+        "_computing",
+        "_began",
+        "_waited_before",
+        "_times",
+        "_slowest",
+        "_slow_links",
+        "_told",
+    )
 
     def __init__(self, job: Job) -> None:
         self._job, self._ranks = job, job.network.ranks

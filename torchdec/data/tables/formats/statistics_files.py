@@ -35,16 +35,21 @@ def parse(data: bytes, kind: str, path: Path, options: Tables) -> Table:
     read, keys = getattr(pyreadstat, f"read_{kind}"), {"output_format": "dict"}
     keys |= {"encoding": options.encoding} if options.encoding and kind != "por" else {}
     try:
-        with tempfile.NamedTemporaryFile() as copy:  # the file itself may be compressed
-            copy.write(data)
-            copy.flush()
-            about = read(copy.name, metadataonly=True, **keys)[1]
+        with tempfile.TemporaryDirectory() as folder:
+            # The file itself may be compressed. Windows opens none that is still open for writing.
+            (copy := Path(folder, "table")).write_bytes(data)
+            about = read(str(copy), metadataonly=True, **keys)[1]
             check_dense(about.number_rows or 1, about.number_columns, options, path)
-            cells, about = read(copy.name, **keys)
+            cells, about = read(str(copy), **keys)
     except InputError:
         raise
     except Exception as error:  # the library raises many kinds, for a damaged file
         raise InputError(f"{path} cannot be read: {error}. Save it again, or as CSV.") from error
+    # Some versions of the library give NumPy's scalars, which are spelled in another way.
+    cells = {
+        name: [v.item() if isinstance(v, np.generic) else v for v in own]
+        for name, own in cells.items()
+    }
     columns = [
         _labelled(typed_column(name, np.fromiter(own, object)), own, about, options)
         for name, own in cells.items()
