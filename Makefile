@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test quick lint docs install
+.PHONY: demo test quick gpu-test lint docs install
 
 demo: install
 	$(BIN)/torchdec train
@@ -15,6 +15,10 @@ test: install
 quick: install
 	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -q -n 2 --dist worksteal --quick -m "not long" \
 		--ignore tests/integrations
+
+# Every method, codec, target and feature on this machine's GPU, against the CPU's results.
+gpu-test: install
+	$(BIN)/pytest -q -rs --gpu tests/test_devices.py tests/network/test_links.py
 
 lint: install
 	$(BIN)/ruff check .

@@ -69,7 +69,10 @@ def sent():
 
     def recording(function):
         def call(*arguments, **options):
-            for leaf in torch.utils._pytree.tree_leaves([arguments, options]):
+            # A buffer for what is received holds whatever was in its memory before.
+            given = arguments[1:] if function.__name__.startswith("all_gather") else arguments
+            is_receive = function.__name__ == "post" and not arguments[1]
+            for leaf in [] if is_receive else torch.utils._pytree.tree_leaves([given, options]):
                 if torch.is_tensor(leaf):
                     found.extend(leaf.detach().numpy().tobytes())
                 elif isinstance(leaf, float):

@@ -74,6 +74,8 @@ class Device(TorchFunctionMode):
             "is_mps",
             "is_cpu",
         ):
+            if args[0].is_meta:
+                return func(*args)
             asked, place = func.__self__.__name__, place_of(args[0])
             return place if asked == "device" else asked == f"is_{place.type}"
         if name in ("to", "cpu") and torch.is_tensor(args[0]):
@@ -82,6 +84,8 @@ class Device(TorchFunctionMode):
             raise TypeError("A device's tensor cannot become a NumPy array.")
         if name in ("item", "tolist", "__float__", "__bool__", "__int__"):
             self.reads += place_of(args[0]) != CPU
+        if name == "new_tensor":  # torch builds it below the dispatcher, from the host's values
+            kwargs.setdefault("device", place_of(args[0]))
         if str(kwargs.get("device")) in ("None", "meta") or name == "_parse_to":
             return func(*args, **kwargs)
         target = self._resolved(kwargs["device"])
@@ -109,13 +113,34 @@ class Device(TorchFunctionMode):
         if target == source:
             return tensor.to(dtype, copy=kwargs.get("copy", False))
         self.reads += target == CPU
+        if tensor.requires_grad and not _functorch.is_functorch_wrapped_tensor(tensor):
+            return Move.apply(tensor, target, dtype)
+        return Move.forward(tensor, target, dtype)
+
+
+class Move(torch.autograd.Function):
+    """A copy to another place, whose gradient comes back."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(tensor, target, dtype):
         return put(put(tensor.clone(), CPU).to(dtype), target)
+
+    @staticmethod
+    def setup_context(context, inputs, output):
+        context.source = place_of(inputs[0]), inputs[0].dtype
+
+    @staticmethod
+    def backward(context, gradient):
+        return Move.apply(gradient, *context.source), None, None
 
 
 @contextlib.contextmanager
 def stand_in(gpus=2):
     device = Device()
     cuda = {
+        "is_available": lambda: False,  # or torch's optimizers would ask the driver
         "device_count": lambda: gpus,
         "current_device": lambda: device.current,
         "set_device": lambda own: setattr(device, "current", own.index),

@@ -98,4 +98,4 @@ class AgentDropout(nn.Dropout):
             return input
         if input.is_cuda:  # drawing on the host would stall the device
             return super().forward(input)
-        return input * (self.draws.uniform(input) >= self.p) / (1 - self.p or 1)
+        return input * (self.draws.uniform(input) >= self.p).to(input.device) / (1 - self.p or 1)

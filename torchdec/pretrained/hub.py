@@ -19,6 +19,8 @@ __all__ = ["load", "peft", "quietly", "stated_config", "transformers"]
 def load(kind: str, options: Any, **more: Any) -> Any:
     """`kind` names a class of transformers, such as AutoTokenizer."""
     source = {"revision": options.revision, "trust_remote_code": options.trust_remote_code}
+    if kind.startswith("AutoModel"):  # on a GPU, it would fetch kernels from the hub and run them
+        more["use_kernels"] = False
     try:
         with quietly():
             return getattr(transformers, kind).from_pretrained(options.id, **source, **more)

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._devices import float64_home
 from ..errors import InputError
 from .target import Figures, Predictions, Summed, Target, ratio
 
@@ -24,6 +25,8 @@ def _strata(y: Tensor) -> Iterator[Tensor]:
 
 def _partial_likelihood(out: Tensor, y: Tensor) -> Tensor:
     """Each event's term of the negative logarithm, by Efron's rule for ties."""
+    if out.device != (home := float64_home(out.device)):
+        return _partial_likelihood(out.to(home), y.to(home)).to(out.device)
     losses = 0 * out[:, 0]
     for places in _strata(y):
         score, event = out[places, 0].double(), y[places, _EVENT].double()
@@ -84,7 +87,8 @@ class Survival(Target):
 
     def statistics(self, out: Tensor, y: Tensor) -> dict[str, Tensor]:
         """An event makes a pair with each row of its stratum that outlasted it."""
-        concordant, pairs = torch.zeros(2, len(y), dtype=torch.float64, device=y.device)
+        out, y = out.cpu(), y.cpu()
+        concordant, pairs = torch.zeros(2, len(y), dtype=torch.float64)
         for places in _strata(y) if self.counts_pairs else ():
             time, event, score = y[places, _TIME], y[places, _EVENT], out[places, 0]
             for own in event.nonzero().split(256):

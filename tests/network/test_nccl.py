@@ -1,4 +1,4 @@
-"""The GPU path, walked on a stand-in device."""
+"""The stand-in device itself, and messages that keep to the rules of NCCL."""
 
 import os
 import sys
@@ -13,37 +13,16 @@ import torchdec as td
 
 BOTH, ONLY_NCCL = "cpu:gloo,cuda:nccl", "cuda:nccl"
 SHORT = ["train.steps=4", "train.log_every=4", "topology.agents=4", "timeout=60"]
-LINEAR = ["model=linear", "data.name=breast_cancer"]
-CONFIGS = [
-    [],
-    [*LINEAR, "loss.class_weights=balanced", "train.objective_gap=false"],
-    [*LINEAR, "prox=null", "optimizer.weight_decay=0.1"],
-    ["optimizer=adam", "compression=quantize"],
-    ["optimizer=add_opt", "prox=null", "topology.message_loss=0.2"],
-    ["outages.schedule=[[1,1,3]]"],
-    ["optimizer=all_reduce", "train.clip_grad_norm=1"],
-    ["problem=lasso", "dtype=float32", "topology.agents=40", "optimizer.lr=0.1"],
-]
 
 
 def test_the_stand_in_refuses_what_a_device_would():
     with stand_in():
         x = torch.ones(2, device="mps")
         assert (x + 1).device.type == "mps" and x.cpu().device.type == "cpu"
+        assert x.new_tensor([1.0]).device.type == "mps"
         for misuse in (lambda: x + torch.ones(2), x.double, x.numpy):
             with pytest.raises((RuntimeError, TypeError)):
                 misuse()
-
-
-@pytest.mark.parametrize("device", ["cuda", "mps"])
-@pytest.mark.parametrize("words", CONFIGS, ids=" ".join)
-@pytest.mark.long
-def test_a_run_on_a_device_equals_one_on_the_cpu(cli, words, device):
-    assert cli("train", *SHORT, *words, "out=host")[0] == 0
-    with stand_in():
-        status, output = cli("train", *SHORT, *words, f"device={device}", "out=run")
-    assert status == 0, output
-    torch.testing.assert_close(torch.load("run/model.pt"), torch.load("host/model.pt"))
 
 
 def test_mps_refuses_float64(cli):
