@@ -33,6 +33,8 @@ def pytest_generate_tests(metafunc):
 
 
 def pytest_configure(config):
+    if config.getoption("gpu") and not (torch.cuda.is_available() or torch.mps.is_available()):
+        raise pytest.UsageError("This machine has no GPU that torch can use. Nothing was tested.")
     if config.getoption("quick"):
         BaseProcess.start = lambda *_: pytest.skip("it starts a process")
         processes.python = lambda *_, **options: pytest.skip("it starts a process")

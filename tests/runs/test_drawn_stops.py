@@ -108,16 +108,23 @@ def site_that_ends(step, kind, *words):
     return command(*words)
 
 
-@pytest.mark.draws(2)
+@pytest.mark.draws(1)
 def test_three_secure_sites_that_each_end_at_a_drawn_step(seed):
     rng = np.random.default_rng([seed, 8])
-    write_files()
-    words = [*SECURE, f"optimizer={{name: {METHODS[seed % 3]}, lr: 0.01}}"]
-    for status, output in on_ranks(3, command, *words, "out=whole{rank}"):
-        assert status == 0, output
     first = rng.integers(1, 36)  # in half of the draws, all end within a few steps
     steps = rng.integers(first, first + 12, 3) if seed % 2 == 0 else rng.integers(1, 48, 3)
-    kinds = rng.choice([signal.SIGTERM, signal.SIGKILL], 3)
+    assert_sites_go_on(METHODS[seed % 3], steps, rng.choice([signal.SIGTERM, signal.SIGKILL], 3))
+
+
+def test_secure_sites_that_end_within_one_round_keep_a_common_checkpoint():
+    assert_sites_go_on(METHODS[0], [18, 31, 31], [signal.SIGKILL, signal.SIGTERM, signal.SIGTERM])
+
+
+def assert_sites_go_on(method, steps, kinds):
+    write_files()
+    words = [*SECURE, f"optimizer={{name: {method}, lr: 0.01}}"]
+    for status, output in on_ranks(3, command, *words, "out=whole{rank}"):
+        assert status == 0, output
     with Ranks(3, None) as job:
         job.keep_starting(
             [
