@@ -5,7 +5,7 @@
 
 import enum
 
-RULES = 4
+RULES = 5
 
 
 class Behaviour(enum.Enum):
@@ -28,6 +28,15 @@ class Behaviour(enum.Enum):
     SCALED_QUANTITIES = (
         4,
         "A model with its own preprocessing learned a quantity as it was written.",
+    )
+    DECLARED_CODES = (
+        5,
+        "Labels took the place of codes in each file by itself, data.encoding overruled a file's "
+        "own, and a quoted cell could lose a space.",
+    )
+    SCALED_BY_FITTED_ROWS = (
+        5,
+        "Scaling counted the validation rows, and under secure left out a site's one or two cells.",
     )
 
     def holds(self, rules: int) -> bool:

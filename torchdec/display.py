@@ -23,6 +23,9 @@ from .training.job import Job
 from .training.observer import Observer
 
 _SHOWN = ("loss", "error", "worst_agent_accuracy")
+_NOT_SHOWN = ("curves", "versions", "coefficient_terms", "sent_by")
+_OF_STEPS = ["steps", "best_step", "lr", "sparsity", "bytes_sent", "consensus_error", "distance"]
+_OF_STEPS += ["worst_agent_accuracy", "resumed_from", "objective_gap"]
 _MOST_LINES = 200  # of one site's description
 _MOST_SITES = 50  # in the closing table; summary.json has them all
 
@@ -80,7 +83,7 @@ class Display(Observer):
     def __init__(self) -> None:
         self._console = console()
         self._shown: Metrics = {}
-        self._next_refresh = 0.0
+        self._next_refresh, self._has_steps = 0.0, True
 
     def beside(self, folder: RunFolder) -> Observer:
         """Where no launcher numbers a machine's ranks, those with one folder have one terminal."""
@@ -88,7 +91,11 @@ class Display(Observer):
 
     def understood(self, job: Job) -> None:
         graph, method = union_of(job.network.topology), job.optimizer
-        facts = job.task.facts | {"agents": graph.size, "edges": graph.edges}
+        facts = job.task.facts
+        if job.task.analysed:
+            others = {key: value for key, value in facts.items() if not key.endswith("rows")}
+            facts = _counts(job.task.analysed) | others
+        facts = facts | {"agents": graph.size, "edges": graph.edges}
         facts["direction"] = "directed" if graph.directed else "undirected"
         if not isinstance(graph.nodes, range):
             facts["nodes"] = listing(graph.nodes)
@@ -103,7 +110,10 @@ class Display(Observer):
         tuned += ["full batches"] * (is_chosen and job.task.has_exact_gradient)
         tuned += ["a step per column"] * (tuning.column_steps is not None)
         tuned += ["a step per agent"] * (tuning.agent_steps is not None)
-        facts["method"] = ", ".join([type(method).__name__, f"lr {job.lr:.4g}", *tuned])
+        facts["method"] = job.fitted_by or ", ".join(
+            [type(method).__name__, f"lr {job.lr:.4g}", *tuned]
+        )
+        self._has_steps = not job.fitted_by
         if prox := job.config.prox:
             facts["prox"] = " ".join([str(prox.name), *map(str, prox.options.values())])[:80]
         for text in job.warnings:
@@ -123,7 +133,11 @@ class Display(Observer):
             progress.TimeRemainingColumn(),
         )
         self._bar = progress.Progress(
-            *parts, "{task.description}", console=self._console, auto_refresh=False
+            *parts,
+            "{task.description}",
+            console=self._console,
+            auto_refresh=False,
+            disable=not self._has_steps,
         )
         self._task, self._total = self._bar.add_task("", total=total, completed=done), total
         with self._bar:
@@ -142,7 +156,9 @@ class Display(Observer):
         known = {key: value for key, value in summary.items() if value is not None}
         tables = [known.pop(key, []) for key in ("times", "sites", "coefficients")]
         tables[1] = [_flat(site) for site in tables[1]]
-        known |= {"curves": None, "versions": None}
+        counts = _counts(known.pop("analysed")) if "analysed" in known else {}
+        known = {key: counts[key] for key in counts.keys() & {"event"}} | known
+        known |= dict.fromkeys([*_NOT_SHOWN, *_OF_STEPS * ("newton_rounds" in known)])
         notes = known.pop("coefficient_notes", [])
         known["data_warnings"] = len(known.get("data_warnings", ())) or None
         known = {key: value for key, value in known.items() if value is not None}
@@ -164,6 +180,18 @@ class Display(Observer):
             shown = [{key: line[key] for key in line if key != "site"} for line in own]
             self._console.print(columns(shown[:_MOST_LINES], self._console.width))
         self.note(f"All of it is in {folder / 'describe.csv'}")
+
+
+def _counts(analysed: dict[str, Any]) -> dict[str, Any]:
+    """Those that say something."""
+    shown = {key: analysed[key] for key in ("read_rows", "dropped_rows", "training_rows")}
+    shown |= {"validation_rows": analysed["validation_rows"] or None}
+    shown |= {"test_rows": analysed["test_rows"], "event": analysed["event"]}
+    shown |= {
+        "events_in_training": analysed["events"],
+        "dropped_rows": shown["dropped_rows"] or None,
+    }
+    return {key: value for key, value in shown.items() if value is not None}
 
 
 def _flat(site: dict[str, Any]) -> dict[str, Any]:

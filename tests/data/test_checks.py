@@ -79,6 +79,71 @@ def test_a_spoiled_site_and_its_column_are_named_and_no_other(way):
         assert warned() == {(str(site), column) for column in columns}
 
 
+def weak(site, rows=150):
+    """13% have the event, which no column predicts."""
+    rng = np.random.default_rng(site)
+    return pd.DataFrame({"x": rng.normal(size=rows), "ill": 1 * (rng.random(rows) < 0.13)})
+
+
+@pytest.mark.parametrize("change", [lambda y: 1 - y, lambda y: y + 1])
+def test_a_target_that_one_site_codes_otherwise_is_named_without_any_predictor(change):
+    write([weak(k).assign(ill=change(weak(k).ill)) if k == 2 else weak(k) for k in range(4)])
+    assert warned() == {("2", "ill")}
+
+
+@pytest.mark.parametrize(("loss", "key"), [("poisson", "exposure"), ("cox", "time")])
+def test_times_and_exposures_are_described_and_checked(loss, key):
+    days = np.random.default_rng(0).uniform(100, 900, (4, 150))
+    write([weak(k).assign(days=days[k] / (365 if k == 1 else 1)) for k in range(4)])
+    found = td.describe(None, *OWN, f"loss={loss}", f"data.{key}=days", "data.target=ill")
+    assert [(own["site"], own["column"]) for own in found.warnings] == [("1", "days")]
+    assert line_of(found, "0", "days")["mean"] == pytest.approx(days[0].mean())
+
+
+def line_of(found, site, column, category=None):
+    wanted = site, column, category
+    return next(v for v in found.lines if (v["site"], v["column"], v["category"]) == wanted)
+
+
+def test_no_total_lacks_a_count_in_silence_and_no_small_count_follows_from_the_others():
+    tables = [weak(k, 211).assign(diabetic="N") for k in range(4)]
+    for table, count in zip(tables, [50, 3, 4, 4], strict=True):
+        table.loc[: count - 1, "diabetic"] = "Y"
+    write(tables)
+    found = td.describe(None, *OWN, "data.target=ill")
+    assert [line_of(found, "1", "diabetic", level)["rows"] for level in "NY"] == [None, None]
+    total = line_of(found, "(all)", "diabetic", "Y")
+    assert (total["rows"], total["partial"]) == (50, "yes")
+
+
+def test_a_site_with_few_rows_of_some_values_does_not_lack_them():
+    stages = [np.repeat(list("abcd"), [5, 3, 11, 3] if k == 0 else [30] * 4) for k in range(4)]
+    write(
+        [weak(k, len(own)).assign(stage=own)[["x", "stage", "ill"]] for k, own in enumerate(stages)]
+    )
+    assert not warned()
+
+
+def test_what_holds_at_every_site_is_said_once_and_all_dropped_rows_are_counted(cli):
+    gaps = {name: lambda t: t.x.where(t.index < 9) * 2 for name in "abc"}
+    write([weak(k).assign(**gaps)[["x", *"abc", "ill"]] for k in range(4)])
+    assert warned() == {("(all)", name) for name in "abc"}
+    write([weak(k).assign(x=lambda t, k=k: t.x.where(t.index > k)) for k in range(7)])
+    output = cli("train", *OWN, "topology.agents=7", "data.missing=drop")[1]
+    assert summary()["analysed"]["dropped_rows"] == 28 and "28 " in output
+
+
+def test_checks_that_are_skipped_say_so(monkeypatch):
+    from torchdec.data.tables.checks import columns
+
+    monkeypatch.setattr(columns, "_MOST_LINES", 20)
+    write([patients(k) for k in range(4)])
+    said = "it has 7 columns, and the limit for 4 sites is 5"
+    assert said in td.train(None, *OWN).summary["data_warnings"][0]["message"]
+    with pytest.raises(td.InputError, match=said):
+        td.describe(None, *OWN)
+
+
 def real_tables():
     for name in ("breast_cancer", "wine", "diabetes", "iris", "digits"):
         yield getattr(datasets, f"load_{name}")(as_frame=True).frame, name != "diabetes"

@@ -32,7 +32,8 @@ def test_value_labels_and_declared_missing_values():
     pyreadstat.write_sav(ROWS, "rows", variable_value_labels=labels, missing_ranges={"DOSE": [9]})
     table = read_file(Path("rows"), Tables())
     assert table.labels(0).tolist() == ["1.5", "", "-3", ""]
-    assert table.labels(2).tolist() == ["male", "female", "female", "male"]
+    assert table.labels(2).tolist() == ["1", "2", "2", "1"]
+    assert table.declared["SEX"].labels == {"1": "male", "2": "female"}
 
 
 def test_chats_are_refused_with_the_remedy():
@@ -52,4 +53,5 @@ def test_no_file_is_opened_twice_at_once_and_numpys_scalars_are_read(monkeypatch
     pyreadstat.write_sav(ROWS[["SEX"]], "rows", variable_value_labels={"SEX": {1: "male"}})
     monkeypatch.setattr(pyreadstat, "read_sav", read)
     table = read_file(Path("rows"), CellsApart())
-    assert table.labels(0).tolist() == ["male", "2", "2", "male"]
+    assert table.labels(0).tolist() == ["1", "2", "2", "1"]
+    assert table.declared["SEX"].labels == {"1": "male"}

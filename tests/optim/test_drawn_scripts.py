@@ -27,7 +27,9 @@ def test_a_drawn_script(seed):
                 torch.testing.assert_close(player.x, theirs.play([action]).x, rtol=0, atol=1e-9)
         for rows in player.corrections():
             largest = max(largest, float(rows.abs().max()))
-            assert rows.sum(0).abs().max() < 1000 * torch.finfo(rows.dtype).eps * largest
+            # Adam's kind divides the rounding of the weights by lr, which may be tiny here.
+            bound = 1e-9 if rows.dtype == torch.float64 else 1e-4 * largest
+            assert rows.sum(0).abs().max() < bound
     if script.dtype == torch.float64 and not theirs:
         error, bound = player.settle()
         assert error < bound

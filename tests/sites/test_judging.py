@@ -96,7 +96,9 @@ def test_the_auc_of_histograms_is_that_of_the_rows(spread, share):
     positive = torch.rand(3000) < share
     scores = spread * (torch.randn(3000).double() + positive - 4)
     auc = pooled_auc(scores, positive, td.Network(td.topology.line(1)).ranks.sum_)
-    assert auc == pytest.approx(roc_auc_score(positive, scores), abs=1e-3)
+    assert auc == pytest.approx(roc_auc_score(positive, scores), abs=1e-12)
+    binned = pooled_auc(scores, positive, lambda kind, own: 2 * own)  # as if at two like sites
+    assert 0 < abs(binned - auc) < 1e-3
 
 
 def test_an_owner_column_names_the_sites_and_a_quantity_has_a_loss(tables, cli):

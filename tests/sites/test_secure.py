@@ -1,6 +1,7 @@
 """With `secure`, the bytes between three sites give totals and no site's part."""
 
 import itertools
+import json
 import os
 import re
 import time
@@ -101,6 +102,25 @@ def test_a_listener_reads_a_sites_mean_gradient_and_hessian_only_without_secure(
     assert set(pd.read_csv("True/describe.csv", dtype=str).site) == {"0"}
 
 
+def test_all_totals_of_a_column_are_over_the_same_rows():
+    """If scaling left out the site with one cell, two totals would differ by just that cell."""
+    tables = [pd.read_csv(f"{k}.csv") for k in range(3)]
+    tables[2]["dose"] = tables[2].dose.where(tables[2].index == 0)
+    for k, table in enumerate(tables):
+        table.to_csv(f"{k}.csv", index=False)
+    words = ["train.coefficients=true", "data.missing=fill", "secure=true", "out=run"]
+    assert {status for status, _ in on_ranks(3, command, *RUN, *words)} == {0}
+    features = json.loads(Path("run/data.json").read_text())["features"]
+    dose = next(own for own in features if own["column"] == "dose")
+    assert dose["mean"] == pytest.approx(pd.concat(tables).dose.mean(), rel=1e-12)
+    counts = summary()["analysed"]
+    assert (counts["training_rows"], counts["events"]) == (240, (pd.concat(tables).grade > 0).sum())
+    assert {site["events"] for site in counts["sites"]} == {None}
+    assert command("report", "run")[0] == 0
+    page = Path("run/report.html").read_text()
+    assert "What site 0 sent" in page and "Why a site stopped" not in page
+
+
 METHODS = {
     "sgd": STEPS,
     "adamw": ["model=mlp", "optimizer={name: allreduce, local_optimizer: adamw, lr: 0.01}"],
@@ -133,11 +153,16 @@ def refusals():
         ["data.test_sites=[1]"],
         ["data.standardize=false", "loss=least_squares", "optimizer.lr=1", "dtype=float32"],
     ]
-    return [command(*RUN, "secure=true", *words, f"out={k}") for k, words in enumerate(wrong)]
+    found = [command(*RUN, "secure=true", *words, f"out={k}") for k, words in enumerate(wrong)]
+    return [*found, command(*RUN[:4], "secure=true", "data=mine.py:rows", "out=alike")]
 
 
 def test_what_cannot_be_masked_is_refused(cli):
     expected = ["Use allreduce", "under their masks", "needs 3 sites", "the sum cannot hold"]
+    expected += ["hold the same rows"]
+    Path("mine.py").write_text(
+        "import torch\ndef rows():\n    return torch.rand(60, 2), torch.arange(60) % 2\n"
+    )
     for results in on_ranks(3, refusals):
         for (status, output), message in zip(results, expected, strict=True):
             assert status and message in output, output

@@ -306,7 +306,7 @@ class Player:
         trained = [k for k in range(self.count) if self.model[k].requires_grad]
         optima = {k: script.optimum(k) for k in trained}
         bound, factor = (1e-2, 1.0) if script.is_adaptive else (1e-6, 1.0)
-        for _ in range(400):
+        for _ in range(4000):
             for group in groups:
                 group["lr"] = script.lr * factor
             self.step(50)

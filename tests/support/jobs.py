@@ -96,6 +96,12 @@ FEATURES = {
         "data={file: texts.csv, target: category, text: text, drop: []}",
         "model={name: pretrained, id: base, lora: 2}",
     ],
+    "a site that only tests": [
+        *LINEAR,
+        *BY_SITE,
+        "model.site_intercepts=true",
+        "data.test_sites=[3]",
+    ],
     "alone": ["train.alone=true", *BY_SITE],
     "coefficients": [*LINEAR, "train.coefficients=true", "train.alone=true", *BY_SITE],
     "penalized coefficients": [*LINEAR, "train.coefficients=true", "prox={name: l1, weight: 0.01}"],

@@ -109,16 +109,16 @@ def test_site_intercepts():
 
 @pytest.mark.long
 def test_the_intervals_cover_the_truth():
+    from torchdec.targets import Target
     from torchdec.training.study.newton import newton
 
     truth, covered = torch.tensor([-0.6, 0.4, 0.5, 0], dtype=torch.float64), []
     for seed in range(200):
         rng = torch.Generator().manual_seed(seed)
         x = torch.randn(220, 4, generator=rng).double().index_fill(1, torch.tensor(0), 1)
-        x *= 1 - 2 * torch.bernoulli((x @ truth).sigmoid(), generator=rng)[:, None]
-        fit = newton(
-            lambda at, x=x: torch.nn.functional.softplus(x @ at).sum(), np.zeros(4), lambda own: own
-        )
+        y = torch.bernoulli((x @ truth).sigmoid(), generator=rng)
+        logistic = Target(lambda out, y: torch.nn.functional.softplus((1 - 2 * y) * out[:, 0]))
+        fit = newton([(x, y)], logistic, np.zeros(4), lambda own: own)
         covered.append(abs(fit.estimates - truth.numpy()) < 1.96 * np.diag(fit.covariance) ** 0.5)
     assert ((np.mean(covered, 0) >= 0.92) & (np.mean(covered, 0) <= 0.98)).all()
 
@@ -243,7 +243,9 @@ def test_the_report_needs_no_network_and_keeps_text_as_text(cli):
     assert "<script" not in page and "&lt;script&gt;$x^$" in page and "http://" not in page
     assert str(Path.cwd()) not in page and ".csv" not in page and page.count("<img") == 3
     for line in csv.DictReader(Path("run/coefficients.csv").read_text().splitlines()):
-        assert line["term"] == "dose" or f"<td>{float(line['ratio']):#.3g}</td>" in page
+        assert (
+            line["term"] in ("dose", "intercept") or f"<td>{float(line['ratio']):#.3g}</td>" in page
+        )
     assert re.findall("<h2>(.*)</h2>", page)[:4] == [
         *("The data", "Coefficients", "How well it predicts", "Each site")
     ]

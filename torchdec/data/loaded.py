@@ -114,6 +114,18 @@ def fetch(dataset: Any, item: int, seed: int) -> tuple[Tensor, Tensor]:
 
 
 @dataclass
+class TableFacts:
+    """What only the loader of a table knows of the rows that a run uses."""
+
+    read_rows: int | None  # in all; None if they may not be told
+    read_by_site: list[int] | None  # None if one table is dealt out
+    event: str | None
+    min_count: int  # a site's smaller counts are not shown
+    times: np.ndarray | None  # of follow-up or exposure, for each local row that is fitted
+    undivided: Examples | None  # the training rows of a table that is dealt out, as one lot
+
+
+@dataclass
 class Loaded:
     train: Examples  # the rows of this process's agents, one agent after another
     sizes: np.ndarray  # the number of training rows of every agent in the network
@@ -141,6 +153,7 @@ class Loaded:
     groups: np.ndarray | None = None  # of each row of `train`, before any is held out to validate
     description: list[dict[str, Any]] = field(default_factory=list)  # the lines of describe.csv
     warnings: list[dict[str, Any]] | None = None  # None unless the data is a table
+    table: TableFacts | None = None
     own_checksums: dict[str, str] = field(default_factory=dict)  # by agent; they are never sent
     shared_checksum: str = ""  # of `shared`, also where that may not be sent
 
@@ -213,6 +226,7 @@ class Request:
     target: Target = Target(
         torch.sub
     )  # only its ways to check and store a table's targets are used
+    describes: bool = False  # the files as written, in place of the rows that are used
 
     def split_key(self, agent: int) -> int:
         """It decides which of an agent's own rows are held out, so a site's must stay the same."""

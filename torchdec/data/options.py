@@ -80,6 +80,10 @@ class Tables(Source):
         target: The column to predict, by its name in any letter case or its position from 0. By
             default it is the last. `grade > 0`, or the like with `>=`, `<` or `<=`, makes two
             classes.
+        event: For `logistic` and `cox`, the target's value that counts as the event. By default
+            it is the higher code, TRUE or yes, and for `logistic` else the later text.
+        columns: The inputs, in place of listing all others in `drop`. No other column is read, so
+            the sites' files may differ in those.
         text: The column of text that a pretrained model reads. With no `target`, the model learns
             to predict the text's next token.
         max_tokens: The length at which a text is cut. By default 128, or the model's limit if that
@@ -118,6 +122,8 @@ class Tables(Source):
     min_count: Annotated[int, Field(ge=1)] | None = None
     categories: dict[str, Annotated[list[Any], Several]] | None = None
     target: Column | None = None
+    event: bool | int | float | str | None = None
+    columns: Annotated[list[Column], Several] | None = None
     text: Column | None = None
     max_tokens: Annotated[int, Field(ge=2)] | None = None
     size: Annotated[int, Field(ge=1, le=4096)] | None = None
@@ -141,7 +147,11 @@ class Tables(Source):
     memory_limit_gb: Annotated[float, Field(gt=0)] = 4.0
 
 
-class UntypedTables(Tables):
+class CodesReplaced(Tables):
+    """For a run before `Behaviour.DECLARED_CODES`."""
+
+
+class UntypedTables(CodesReplaced):
     """For a run before `Behaviour.TYPED_FILES`, which read a typed file as it would a CSV."""
 
 
@@ -153,14 +163,21 @@ class CellsApart(Tables):
     """
 
 
+class _EarlierCellsApart(CellsApart, CodesReplaced):
+    pass
+
+
 def for_rules(options: Tables, rules: int, is_exact: bool = True) -> Tables:
     """The options, as the class that tells the readers how a run of these rules reads a table."""
     if not Behaviour.MISSING_BY_COLUMN.holds(rules):
         of_all = [value for value in options.missing_values if not isinstance(value, dict)]
         options = replace(options, missing_values=of_all)
+    keeps_codes = Behaviour.DECLARED_CODES.holds(rules)
     if not is_exact and Behaviour.CELLS_APART.holds(rules):
-        return CellsApart(**vars(options))
-    return options if Behaviour.TYPED_FILES.holds(rules) else UntypedTables(**vars(options))
+        return (CellsApart if keeps_codes else _EarlierCellsApart)(**vars(options))
+    if not Behaviour.TYPED_FILES.holds(rules):
+        return UntypedTables(**vars(options))
+    return options if keeps_codes else CodesReplaced(**vars(options))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -13,13 +13,17 @@ from .partitions import held_count, hold_out
 _STREAM = 9  # sets this draw apart from that of the test rows
 
 
+def validation_split(
+    rows: np.ndarray, fraction: float, agent: int, groups: np.ndarray | None, request: Request
+) -> tuple[np.ndarray, np.ndarray]:
+    return hold_out(rows, fraction, request.seed, request.split_key(agent), _STREAM, groups=groups)
+
+
 def with_validation(data: Loaded, fraction: float, local: range, request: Request) -> Loaded:
     own = data.sizes[local]
     shards = np.split(np.arange(own.sum()), own.cumsum()[:-1])
     splits = [
-        hold_out(
-            rows, fraction, request.seed, request.split_key(agent), _STREAM, groups=data.groups
-        )
+        validation_split(rows, fraction, agent, data.groups, request)
         for agent, rows in zip(local, shards, strict=True)
     ]
     held = np.array([held_count(size, fraction) for size in data.sizes.tolist()])

@@ -50,9 +50,12 @@ def find_separator(text: str) -> str:
     return max(scores, key=lambda separator: scores[separator], default=",")
 
 
-def split_rows(text: str, separator: str, path: Path) -> Iterator[Row]:
-    """The rows that are not blank."""
-    line = 0
+def split_rows(text: str, separator: str, path: Path, trims_inside: bool = False) -> Iterator[Row]:
+    """The rows that are not blank. `trims_inside` is how earlier runs read `"a ""b"" , c"`."""
+    line, mark = 0, re.escape(separator)
+    if separator != " " and '" ' in text:  # csv's strict mode refuses spaces after a closing quote
+        cell = '"' if trims_inside else rf'(?:^|{mark}) *"(?:[^"]++|"")*+"'
+        text = re.sub(rf"({cell})(?: +(?={mark}|$))?", r"\1", text, flags=re.MULTILINE)
     try:
         for line, cells in _split(lines_of(text), separator, strict=True):
             if not (line == 1 and cells[0].startswith("sep=") and not any(cells[1:])):
@@ -67,9 +70,6 @@ def split_rows(text: str, separator: str, path: Path) -> Iterator[Row]:
 def _split(lines: Iterable[str], separator: str, strict: bool) -> Iterator[Row]:
     if separator == " ":
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
-    elif strict:  # csv's strict mode refuses spaces after a closing quote
-        padding = re.compile(rf'" +(?={re.escape(separator)}|$)')
-        lines = (padding.sub('"', line) if '" ' in line else line for line in lines)
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
     line = 1
     for row in reader:

@@ -7,29 +7,46 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
+
+from .tables import Term
 
 _BLUE, _GREY = "#1f5fa8", "#888888"
+_MOST_TERMS = 50
 
 
-def forest(lines: list[dict[str, Any]], ratio: str | None) -> str | None:
-    keys = ("ratio", "ratio_low", "ratio_high") if ratio else ("estimate", "low", "high")
-    shown = [k for k in lines if k[keys[0]] is not None and not k["term"].startswith("intercept")]
-    if not shown:
-        return None
-    middle, low, high = (np.array([own[key] for own in shown], float) for key in keys)
-    axes = _axes(6.4, 0.9 + 0.24 * len(shown), f"{ratio} ratio" if ratio else "estimate", "")
+def forests(terms: list[Term], ratio: str | None) -> list[str]:
+    """As many as it takes for each to fit on a sheet."""
+    shown = [term for term in terms if term.shown[0] is not None and not term.is_intercept]
+    return [_forest(shown[k : k + _MOST_TERMS], ratio) for k in range(0, len(shown), _MOST_TERMS)]
+
+
+def _forest(terms: list[Term], ratio: str | None) -> str:
+    middle, low, high = np.array([term.shown for term in terms], float).T
+    axes = _axes(4.6, 0.8 + 0.17 * len(terms), f"{ratio} ratio" if ratio else "estimate", "")
     axes.axvline(1 if ratio else 0, color=_GREY, linewidth=1)
-    axes.hlines(range(len(shown)), low, high, color=_BLUE)
-    axes.plot(middle, range(len(shown)), "s", color=_BLUE, markersize=4)
-    axes.set_yticks(range(len(shown)), [own["term"][:45] for own in shown], parse_math=False)
-    axes.set_ylim(len(shown) - 0.5, -0.5)
+    axes.hlines(range(len(terms)), low, high, color=_BLUE)
+    axes.plot(middle, range(len(terms)), "s", color=_BLUE, markersize=3.5)
+    labels = [
+        term.label if len(term.label) <= 30 else f"{term.label[:13]}…{term.label[-16:]}"
+        for term in terms
+    ]
+    labels = [
+        f"{own}, {term.detail}" if term.detail.startswith("per") else own
+        for own, term in zip(labels, terms, strict=True)
+    ]
+    axes.set_yticks(range(len(terms)), labels, parse_math=False, fontsize=9)
+    axes.set_ylim(len(terms) - 0.5, -0.5)
+    axes.xaxis.set_major_locator(MaxNLocator(4))
     if ratio:
         axes.set_xscale("log")
-        is_narrow = np.ptp(np.log10(axes.get_xlim())) < 2.5
-        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if is_narrow else (1,)))
-        axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-        axes.xaxis.set_minor_formatter(NullFormatter())
+        decades = np.ptp(np.log10(axes.get_xlim()))
+        logarithmic = LogLocator(
+            subs=(1, 2, 5) if decades < 2 else (1,), numticks=5 if decades >= 2 else None
+        )
+        axes.xaxis.set_major_locator(MaxNLocator(4, min_n_ticks=3) if decades < 1 else logarithmic)
+        axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.8g}"))
+        axes.xaxis.set_minor_locator(NullLocator())
     return _address(axes)
 
 
@@ -39,18 +56,18 @@ def roc(points: list[list[float]]) -> str:
     return _address(axes)
 
 
-def calibration(bins: list[list[int]]) -> str:
-    rows, positives = np.array(bins)
-    axes, tenths = _square("predicted chance", "observed share"), np.flatnonzero(rows)
-    sizes = 10 + 120 * rows[tenths] / rows.max()
-    axes.scatter((tenths + 0.5) / 10, positives[tenths] / rows[tenths], sizes, _BLUE, clip_on=False)
+def calibration(groups: list[list[float]]) -> str:
+    rows, positives, predicted = np.array(groups)
+    top = min(1.15 * max(predicted.max(), (positives / rows).max()), 1)
+    axes = _square("mean predicted chance", "observed share", top)
+    axes.scatter(predicted, positives / rows, 30, _BLUE, clip_on=False)
     return _address(axes)
 
 
 def course(metrics: list[tuple[int, dict[str, Any]]]) -> str | None:
     if len(metrics) < 2:
         return None
-    axes = _axes(6.4, 3, "step", "loss")
+    axes = _axes(4.6, 2.8, "step", "loss")
     for key, label in [
         ("loss", "batches"),
         ("validation_loss", "validation rows"),
@@ -64,10 +81,10 @@ def course(metrics: list[tuple[int, dict[str, Any]]]) -> str | None:
     return _address(axes)
 
 
-def _square(across: str, up: str) -> Any:
+def _square(across: str, up: str, top: float = 1.0) -> Any:
     axes = _axes(3.6, 3.4, across, up)
     axes.plot([0, 1], [0, 1], ":", color=_GREY)
-    axes.set(xlim=(0, 1), ylim=(0, 1.01))
+    axes.set(xlim=(0, top), ylim=(0, 1.01 * top))
     return axes
 
 

@@ -2,30 +2,41 @@
 
 import csv
 import json
-from collections import Counter
 from pathlib import Path
 from typing import Any
 
 from .._checks import needing
-from ..config.checking import resolved
-from ..config.files import read_config, to_yaml
+from ..config.files import read_config
 from ..errors import InputError
 from ..experiments.tables import cell_text
 from ..files import disk
 from ..runs.logs import read_metrics
-from ..training.identity import flattened, shareable
-from ..training.study.coefficients import RATIOS
-from . import figures
+from ..training.identity import flattened
+from ..training.study.table import RATIOS
+from . import figures, summary_text, tables
+from .sent import sent_rows
+from .settings import repeatable
 
-_SCORES = {
-    "test_accuracy": "accuracy",
-    "test_auc": "area under the ROC curve",
+_SCORES = {  # the most telling first
+    "test_auc": "AUC",
     "test_c_index": "C-index",
     "test_perplexity": "perplexity",
+    "test_accuracy": "accuracy",
     "test_loss": "loss",
     "error": "distance from the solution",
 }
+_COUNTS = {
+    "read_rows": "read",
+    "dropped_rows": "dropped",
+    "training_rows": "fitted",
+    "events": "events in those",
+    "validation_rows": "validation",
+    "test_rows": "tested",
+}
 _CAUTIONS = ("not_converged", "slow_mixing", "stopped_early")
+_OF_A_PRIVATE_RUN = {"steps", "agents", "seconds", "versions", "analysed", "sent_by", "absences"}
+_OF_A_PRIVATE_RUN |= {"epsilon_spent", "delta", "privacy", "stopped_early", "missing"}
+_OF_A_PRIVATE_RUN |= {"coefficients", "coefficient_terms", "coefficient_notes", "not_converged"}
 
 
 def write_report(folder: Path) -> Path:
@@ -34,55 +45,60 @@ def write_report(folder: Path) -> Path:
 
     try:
         summary = json.loads((folder / "summary.json").read_text())
-        values = _values(folder, summary, flattened(read_config(folder / "config.yaml")))
+        values = _values(folder, summary, read_config(folder / "config.yaml"))
     except (OSError, ValueError, LookupError, TypeError, AttributeError) as error:
         raise InputError(
             f"{folder} is not the whole folder of a finished run: {error!r}. Name the out of one."
         ) from error
     pages = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    pages.globals |= {"cell": cell_text, "number": _number}
-    text = pages.from_string(Path(__file__).with_name("page.html").read_text("utf-8")).render(
-        values
-    )
+    pages.globals |= {"cell": cell_text, "number": tables.number}
+    page = pages.from_string(Path(__file__).with_name("page.html").read_text("utf-8"))
     with disk.writing(folder):
-        disk.write_text(folder / "report.html", text)
+        disk.write_text(folder / "report.html", page.render(values))
     return folder / "report.html"
 
 
-def _values(folder: Path, summary: dict[str, Any], settings: dict[str, Any]) -> dict[str, Any]:
+def _values(folder: Path, summary: dict[str, Any], config: dict[str, Any]) -> dict[str, Any]:
     record = json.loads(path.read_text()) if (path := folder / "data.json").exists() else {}
-    metrics = read_metrics(folder / "metrics.csv")
+    metrics, settings = read_metrics(folder / "metrics.csv"), flattened(config)
     if is_private := "privacy.epsilon" in settings:  # its scores are exact, and stay at the site
-        hidden = ("test_", "sites", "curves", "data_warnings")
-        summary, metrics = {k: v for k, v in summary.items() if not k.startswith(hidden)}, []
+        summary, metrics = {k: v for k, v in summary.items() if k in _OF_A_PRIVATE_RUN}, []
     ratio, curves = RATIOS.get(settings.get("loss.name", "")), summary.get("curves") or {}
     description, sites = _lines(folder / "describe.csv"), summary.get("sites") or []
-    if settings.get("secure"):  # only totals have left the site
+    if is_secure := bool(settings.get("secure")):  # only totals have left the site
         description, sites = [], []
-    sent = Counter[tuple[str, str]]()
-    for line in _lines(folder / "sent.csv"):
-        if line["masked"] in ("yes", "no") and line["bytes"].isdecimal():  # else it was cut
-            sent[line["kind"], line["masked"]] += int(line["bytes"])
-    columns: dict[tuple[str, str], dict[str, Any]] = {}
-    for line in description:
-        columns.setdefault((line["column"], line["category"]), {})[line["site"]] = line
+    counts, terms = summary.get("analysed") or {}, tables.terms(summary, bool(ratio))
+    roles = {site["name"]: site["training_rows"] for site in counts.get("sites") or ()}
     return {
         "summary": summary,
-        "record": record,
+        "title": summary_text.title(record, settings),
+        "opening": summary_text.opening(summary, record, settings),
         "is_private": is_private,
-        "loss": settings.get("loss.name"),
+        "counts": counts,
+        "counted": [
+            key
+            for key in _COUNTS
+            if counts.get(key) or key == "dropped_rows" and counts.get("read_rows")
+        ],
+        "headings": _COUNTS,
         "ratio": ratio,
         "scores": {key: text for key, text in _SCORES.items() if summary.get(key) is not None},
         "cautions": [summary[key] for key in _CAUTIONS if isinstance(summary.get(key), str)],
-        "sites": sites,
-        "columns": columns,
-        "described": list(dict.fromkeys(line["site"] for line in description)),
-        "forest": figures.forest(summary.get("coefficients") or [], ratio),
+        "sites": [site for site in sites if site["test_rows"]],
+        "validators": [name for name, rows in roles.items() if not rows],
+        "described": tables.described(
+            description, record.get("target") if counts.get("event") else None
+        ),
+        "is_partial": any(line.get("partial") and line["mean"] for line in description),
+        "terms": terms,
+        "forests": figures.forests(terms, ratio),
         "roc": curves and figures.roc(curves["roc"]),
-        "calibration": curves and figures.calibration(curves["calibration"]),
+        "calibration": "calibration_groups" in curves
+        and figures.calibration(curves["calibration_groups"]),
         "course": figures.course(metrics),
-        "sent": sorted(sent.items()),
-        "settings": to_yaml(resolved(shareable(settings))),
+        "sent": sent_rows(_lines(folder / "sent.csv"), is_secure),
+        "is_secure": is_secure,
+        "settings": repeatable(config, "newton_rounds" in summary),
     }
 
 
@@ -91,10 +107,3 @@ def _lines(path: Path) -> list[dict[str, str]]:
         return []
     with path.open(newline="", encoding="utf-8") as file:
         return list(csv.DictReader(file))
-
-
-def _number(value: Any, form: str = "#.3g") -> str:
-    if value is None or value == "":
-        return "–"
-    is_whole = form == "#.3g" and 100 <= abs(float(value)) < 1e9
-    return format(float(value), ",.0f" if is_whole else form).replace("-", "−")

@@ -53,6 +53,9 @@ class Classes(Target):
     def row_weights(self, y: Tensor) -> Tensor | None:
         return None if self.weights is None else self.weights[y]
 
+    def events(self, y: Tensor) -> Tensor | None:
+        return y if self.count == 2 and y.ndim == 1 else None
+
     def statistics(self, out: Tensor, y: Tensor) -> dict[str, Tensor]:
         scores = _scores(out.reshape(y.numel(), -1))
         right = (scores.argmax(1).view_as(y) == y).view(len(y), -1).cpu().double().mean(1)

@@ -57,5 +57,8 @@ class Counts(Target):
     def count_outputs(self, y: Tensor) -> int:
         return 1
 
+    def events(self, y: Tensor) -> Tensor:
+        return y[:, 0]
+
     def decode(self, out: Tensor, y: np.ndarray | None, record: dict[str, Any]) -> Predictions:
         return Predictions(out[:, 0].exp().tolist(), None, None, {})

@@ -10,9 +10,11 @@ from torch import Tensor
 
 from .._devices import float64_home
 from ..errors import InputError
-from .target import Figures, Predictions, Summed, Target, ratio
+from .concordance import ordered_pairs
+from .target import Derivatives, Figures, Predictions, Summed, Target, ratio
 
 _EVENT, _TIME, _STRATUM, _ROW = range(4)  # the columns of a stored target
+_MOST_EXPONENT = 300  # by which hazards that are added in one sum may differ
 
 
 def _strata(y: Tensor) -> Iterator[Tensor]:
@@ -23,24 +25,51 @@ def _strata(y: Tensor) -> Iterator[Tensor]:
         yield places[first][y[places[first], _TIME].argsort(descending=True, stable=True)]
 
 
+class _RiskSets:
+    """One stratum's rows, latest first. Sums are kept as logarithms, so no score can overflow."""
+
+    def __init__(self, score: Tensor, y: Tensor) -> None:
+        self.score, self.event = score, y[:, _EVENT].double()
+        _, self.tie, sizes = y[:, _TIME].unique_consecutive(return_inverse=True, return_counts=True)
+        self.last = (sizes.cumsum(0) - 1)[self.tie]  # the last row that is at risk at a row's time
+        self.running = score.logcumsumexp(0)
+        self.chance = self.event * (score - self.running[self.last]).exp()
+        deaths, so_far = self.in_tie(self.event), self.event.cumsum(0)
+        # By Efron's rule, a tie's k-th death finds the share k / deaths of them gone.
+        self.gone = self.event * (so_far[self.last] - so_far) / deaths.clamp(min=1)
+        self.left = 1 - self.gone * self.in_tie(self.chance)
+
+    def in_tie(self, values: Tensor) -> Tensor:
+        """For each row, the sum over the rows of its time."""
+        return torch.zeros_like(values).index_add(0, self.tie, values)[self.tie]
+
+    def losses(self) -> Tensor:
+        return self.event * (self.running[self.last] - self.score + self.left.log())
+
+    def means(self, x: Tensor) -> Tensor:
+        """For each death, the mean of x over those at risk, weighted by their hazards."""
+        running, parts = self.running, []
+        mean, level = 0 * x[0], running[0]
+        sizes = ((running - level) // _MOST_EXPONENT).unique_consecutive(return_counts=True)[1]
+        for score, own, rows in zip(
+            *(t.split(sizes.tolist()) for t in (self.score, running, x)), strict=True
+        ):
+            sums = ((score - own[-1]).exp()[:, None] * rows).cumsum(0) + mean * (
+                level - own[-1]
+            ).exp()
+            parts.append(sums * (own[-1] - own).exp()[:, None])
+            mean, level = parts[-1][-1], own[-1]
+        dying = self.gone[:, None] * self.in_tie(self.chance[:, None] * x)
+        return ((torch.cat(parts)[self.last] - dying) / self.left[:, None])[self.event > 0]
+
+
 def _partial_likelihood(out: Tensor, y: Tensor) -> Tensor:
-    """Each event's term of the negative logarithm, by Efron's rule for ties."""
+    """Each event's term of the negative logarithm."""
     if out.device != (home := float64_home(out.device)):
         return _partial_likelihood(out.to(home), y.to(home)).to(out.device)
     losses = 0 * out[:, 0]
     for places in _strata(y):
-        score, event = out[places, 0].double(), y[places, _EVENT].double()
-        score = score - score.max().detach()
-        _, tie, sizes = y[places, _TIME].unique_consecutive(return_inverse=True, return_counts=True)
-        hazard, last = score.exp(), sizes.cumsum(0) - 1
-        deaths, dying = (
-            own.new_zeros(len(sizes)).index_add(0, tie, own) for own in (event, event * hazard)
-        )
-        before = (event.cumsum(0) - event) - (deaths.cumsum(0) - deaths)[tie]  # deaths of its tie
-        at_risk = (
-            hazard.cumsum(0)[last][tie] - event * before / deaths[tie].clamp(min=1) * dying[tie]
-        )
-        own = event * (at_risk.clamp(min=1e-300).log() - score)
+        own = _RiskSets(out[places, 0].double(), y[places]).losses()
         losses = losses.index_add(0, places, own.to(losses.dtype))
     return losses
 
@@ -52,6 +81,7 @@ class Survival(Target):
     losses: Callable[[Tensor, Tensor], Tensor] = _partial_likelihood
     curvature: float = 1.0  # a row's is its cumulative hazard, whose mean is at most 1
     counts_pairs: bool = False
+    has_event: ClassVar[bool] = True
     couples_rows: ClassVar[bool] = True
     is_bounded: ClassVar[bool] = False
     summed: ClassVar[tuple[str, ...]] = (*Target.summed, "concordant", "pairs")
@@ -85,17 +115,38 @@ class Survival(Target):
     def count_outputs(self, y: Tensor) -> int:
         return 1
 
+    def events(self, y: Tensor) -> Tensor:
+        return y[:, _EVENT]
+
+    def derivatives(self, x: Tensor, out: Tensor, y: Tensor) -> Derivatives:
+        total = Derivatives(*(x.new_zeros([x.shape[1]] * rank) for rank in (0, 1, 2, 0)))
+        for places in (own for own in _strata(y) if y[own, _EVENT].any()):
+            with torch.enable_grad():
+                score = out[places].detach().requires_grad_()
+                (slopes,) = torch.autograd.grad(
+                    loss := _RiskSets(score, y[places]).losses().sum(), score
+                )
+            sets = _RiskSets(score.detach(), y[places])
+            hazards = (slopes + sets.event).clamp(min=0)  # each row's cumulative one
+            own = x[places] - hazards @ x[places] / hazards.sum()  # which changes only the rounding
+            means = sets.means(own)
+            parts = (
+                loss.detach(),
+                slopes @ own,
+                (own.T * hazards) @ own - means.T @ means,
+                hazards.sum(),
+            )
+            total = Derivatives(*map(torch.add, total, parts))
+        return total
+
     def statistics(self, out: Tensor, y: Tensor) -> dict[str, Tensor]:
         """An event makes a pair with each row of its stratum that outlasted it."""
         out, y = out.cpu(), y.cpu()
         concordant, pairs = torch.zeros(2, len(y), dtype=torch.float64)
         for places in _strata(y) if self.counts_pairs else ():
-            time, event, score = y[places, _TIME], y[places, _EVENT], out[places, 0]
-            for own in event.nonzero().split(256):
-                later = (time > time[own]) | ((time == time[own]) & (event == 0))
-                pairs[places[own[:, 0]]] = later.sum(1).double()
-                right = ((score[own] - score).sign() + 1).double() / 2
-                concordant[places[own[:, 0]]] = (later * right).sum(1)
+            time, event = (y[places, column].long().numpy() for column in (_TIME, _EVENT))
+            right, later = ordered_pairs(2 * time + 1 - event, out[places, 0].double().numpy())
+            concordant[places], pairs[places] = torch.from_numpy(event * np.stack([right, later]))
         return super().statistics(out, y) | {"concordant": concordant, "pairs": pairs}
 
     def figures(self, sums: dict[str, float]) -> Figures:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
@@ -13,6 +13,15 @@ from ..network import Summary
 
 Figures = dict[str, float | None]
 Summed = Callable[[Summary, Tensor], Tensor]  # adds a tensor up over all sites
+
+
+class Derivatives(NamedTuple):
+    """Of the summed loss of a linear model, in its weights."""
+
+    loss: Tensor
+    gradient: Tensor
+    hessian: Tensor
+    weight: Tensor  # the sum of the rows' second derivatives in their outputs
 
 
 @dataclass
@@ -48,6 +57,7 @@ class Target:
     losses: Callable[[Tensor, Tensor], Tensor]
     curvature: float = 0.0
     has_classes: ClassVar[bool] = False  # if so, loaders number the labels; else they read numbers
+    has_event: ClassVar[bool] = False  # if so, loaders turn two values into 0 and 1
     couples_rows: ClassVar[bool] = False  # whether a row's loss depends on its agent's other rows
     is_bounded: ClassVar[bool] = True  # otherwise `curvature` is only an estimate
     summed: ClassVar[tuple[str, ...]] = ("loss", "count")  # the `statistics` that sites add up
@@ -92,6 +102,18 @@ class Target:
     def row_weights(self, y: Tensor) -> Tensor | None:
         """The factors on the rows' losses, if `losses` applies any."""
         return None
+
+    def events(self, y: Tensor) -> Tensor | None:
+        """Each row's number of events, if this kind has any."""
+        return None
+
+    def derivatives(self, x: Tensor, out: Tensor, y: Tensor) -> Derivatives:
+        """Where the rows have the inputs x, and one output each."""
+        with torch.enable_grad():
+            loss = self.losses((out := out.detach().requires_grad_())[:, None], y).sum()
+            (slopes,) = torch.autograd.grad(loss, out, create_graph=True)
+            (bends,) = torch.autograd.grad(slopes.sum(), out)
+        return Derivatives(loss.detach(), slopes.detach() @ x, (x.T * bends) @ x, bends.sum())
 
     def statistics(self, out: Tensor, y: Tensor) -> dict[str, Tensor]:
         """Some numbers for each example, from which its part in the figures follows."""

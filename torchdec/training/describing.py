@@ -45,7 +45,7 @@ def describe(layers: Layers, observer: Observer) -> Description:
         task = opened.job.task
         assert isinstance(task, ModelTask)
         if not task.data.description:
-            raise InputError("describe is for tables of up to 2000 columns of numbers and words.")
+            raise InputError("describe is for dense tables of numbers and words, and this is none.")
         with claim(opened.path, task.network) as folder, folder.writing():
             if folder.writes:
                 write_description(task.data.description, folder)
@@ -53,4 +53,4 @@ def describe(layers: Layers, observer: Observer) -> Description:
         observer.beside(folder).described(found.lines, found.warnings, found.folder)
         return found
 
-    return with_job(layers, False, observer.note, run)
+    return with_job(layers, False, observer.note, run, describes=True)

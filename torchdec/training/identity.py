@@ -50,6 +50,8 @@ _NO_PATHS = (
     "data.group",
     "data.time",
     "data.exposure",
+    "data.event",
+    "data.columns",
     "data.drop",
     "data.categorical",
     "data.text",

@@ -44,11 +44,18 @@ class Job:
         self.config = config = config.with_weights(balancing.better if balancing else None)
         self.network = network = Network(topology, timeout=config.timeout, **set_up.network_options)
         self.features: list[Feature] = []
+        self.fitted_by: str | None = None  # what takes the optimizer's place, if anything
         self.warnings: list[str] = []  # shown before all else
         # Only noisy statistics need the cells apart, and they compare that by themselves. So a
         # new site can still join a job that began before.
         shared_rules = min(rules, Behaviour.CELLS_APART.rules_before)
         network.ranks.require_same(shared_settings(config) | {"the run's rules": shared_rules})
+        # Such a site reads its file as the others do.
+        oldest = max(
+            min(network.ranks.values(Summary.SETTINGS, rules)),
+            Behaviour.DECLARED_CODES.rules_before,
+        )
+        self.rules = rules = set_up.rules = min(rules, oldest)
         method: Any = config.optimizer.target
         check_network(method.__name__, method.traits, topology)
         network.ranks.set_timeout(max(config.timeout, _LEAST_SET_UP_TIMEOUT))

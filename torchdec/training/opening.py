@@ -48,7 +48,11 @@ def before_overwrite(folder: Path) -> None:
 
 
 def with_job(
-    layers: Layers, overwrite: bool, note: Callable[[str], None], run: Callable[[Opened], T]
+    layers: Layers,
+    overwrite: bool,
+    note: Callable[[str], None],
+    run: Callable[[Opened], T],
+    describes: bool = False,
 ) -> T:
     """Open the job and `run` it. A plan may have it opened again, for a new set-up."""
     config, earlier = layers.config(), layers.as_first_released().config()
@@ -62,7 +66,9 @@ def with_job(
     for plan in plans:
         attempt = functools.partial(plan.around, attempt, note=note)
     can_resume = config.out or not has_live_objects(config)
-    return attempt(SetUp(config, folder=folder if can_resume else None, overwrite=overwrite))
+    set_up = SetUp(config, folder=folder if can_resume else None, overwrite=overwrite)
+    set_up.parts.describes = describes
+    return attempt(set_up)
 
 
 def _open(name: str, earlier: Config, set_up: SetUp, plans: list[Plan]) -> Opened:
@@ -78,9 +84,9 @@ def _open(name: str, earlier: Config, set_up: SetUp, plans: list[Plan]) -> Opene
     def build(rules: int) -> Job:
         return new_job(dataclasses.replace(set_up, config=config_for(rules), rules=rules), plans)
 
-    job = build(rules_for(code_digests(earlier)))
+    job = build(first_rules := rules_for(code_digests(earlier)))
     watched = _watched(job)
-    if (rules := rules_for(watched)) != job.rules and not earlier.members_change:
+    if (rules := rules_for(watched)) != first_rules and not earlier.members_change:
         job = build(rules)  # the name of the folder depends on the items of the user's data set
     config = config_for(job.rules)
     path = _folder(name, config, watched, *fresh_part(config, job.network))

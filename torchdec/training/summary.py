@@ -51,6 +51,7 @@ def summarize(job: Job, progress: dict[str, Any], resumed: int) -> tuple[nn.Modu
     done = progress["converged"] or is_past_its_best
     summary["not_converged"] = None if done else _shortfall(job, last)
     summary["slow_mixing"] = _slow_mixing(job, *progress.get("lag", [0.0, 0]))
+    summary |= {"analysed": job.task.analysed} if job.task.analysed else {}
     summary |= {"curves": job.task.curves(model), "sites": job.task.site_scores(model)}
     for feature in job.features:
         own = feature.summary()

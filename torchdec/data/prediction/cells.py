@@ -10,8 +10,8 @@ from ..._checks import listing
 from ...errors import InputError
 from ...files.cells import to_number
 from ..tables.formats.text_columns import MISSING, TRUTH, WHOLE_NUMBER
-from ..tables.schema import class_codes
-from ..tables.table import Table
+from ..tables.schema import class_codes, spelled_label
+from ..tables.table import Declared, Table
 
 
 def encoded(table: Table, column: int, features: list[dict[str, Any]]) -> np.ndarray:
@@ -32,6 +32,19 @@ def encoded(table: Table, column: int, features: list[dict[str, Any]]) -> np.nda
             stacklevel=2,
         )
     return np.where(hot.any(1, keepdims=True), hot, np.nan)
+
+
+def with_names(table: Table, column: int, known: list[str], recorded: dict[str, str]) -> Table:
+    """A code becomes the known category that its file's label names, or else the run's label."""
+    declared, names = table.declared.get(table.names[column], Declared()), {}
+    unique = declared.names()
+    for code in set(table.labels(column).tolist()):
+        own = (
+            [unique[code], declared.labels[code]] if code in unique else [code, recorded.get(code)]
+        )
+        own = [name for name in [*own, *map(spelled_label, own), code] if name in known] + own
+        names[code] = own[0] if own[0] != code else ""
+    return table.named(column, names)
 
 
 def targets_of(table: Table, column: int, classes: list[str] | None) -> np.ndarray:

@@ -23,7 +23,7 @@ from ..tables.schema import class_codes
 from ..tables.sparse import require_finite, scaled, sparse_tensor
 from ..tables.table import Sparse, Table, name_key, numbered_columns
 from ..tables.threshold import split_target
-from .cells import encoded, targets_of
+from .cells import encoded, targets_of, with_names
 from .tables import new_table
 
 _BATCH = 1024
@@ -52,6 +52,13 @@ def read_rows(source: Any, record: dict[str, Any], options: Tables | None) -> Ne
     places = _find_columns(table, names, target, record)
     for marker in options.missing_values if options else ():
         table.numbers[table.numbers == to_number(str(marker))] = np.nan
+    threshold = split_target(options.target, table)[1] if options else None
+    levels: dict[str, list[str]] = {target: [] if threshold else record["classes"] or []}
+    for feature in (own for own in features if "equals" in own):
+        levels.setdefault(feature["column"], []).append(feature["equals"])
+    for name in (own for own in places if levels.get(own)):
+        recorded = record.get("value_labels", {}).get(name, {})
+        table = with_names(table, places[name], levels[name], recorded)
     x = np.column_stack(
         [
             encoded(table, places[name], [f for f in features if f["column"] == name])
@@ -68,7 +75,7 @@ def read_rows(source: Any, record: dict[str, Any], options: Tables | None) -> Ne
     limit = np.array([f.get("limit", record.get("limit", np.inf)) for f in features])
     inputs = torch.from_numpy(((np.where(np.isnan(x), fill, x) - mean) / scale).clip(-limit, limit))
     shape = tuple(record.get("shape", x.shape[1:]))
-    if target in places and options and (threshold := split_target(options.target, table)[1]):
+    if target in places and threshold:
         table = threshold.applied(table, places[target])
     targets = targets_of(table, places[target], record["classes"]) if target in places else None
     return NewRows(inputs.view(-1, *shape).split(_BATCH), shape, targets)

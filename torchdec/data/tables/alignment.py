@@ -42,6 +42,7 @@ def _in_order(table: Table, names: list[str], source: str) -> Table:
     respelled = dict(zip(table.names, names, strict=True))
     table.spellings = {respelled.get(name, name): own for name, own in table.spellings.items()}
     table.nominal = {respelled.get(name, name) for name in table.nominal}
+    table.declared = {respelled.get(name, name): own for name, own in table.declared.items()}
     table.names = names
     return table
 

@@ -21,7 +21,7 @@ from .schema import OTHER, Schema
 from .table import Table
 
 # As labels these say nothing but that the class occurs, so a small file needs no declaration.
-_CLASS_NUMBERS = {str(number) for number in range(-1, 10)}
+CLASS_NUMBERS = {str(number) for number in range(-1, 10)}
 
 Everyone = Callable[[Summary, Any], list[Any]]
 
@@ -39,6 +39,7 @@ class Agreement:
 
     def __post_init__(self) -> None:
         self._names, self._target = self.tables[0].names, len(self.tables[0].names) - 1
+        self.known_labels: set[str] = set()  # of class numbers, which count as those do
 
     @property
     def _speakers(self) -> list[Table]:
@@ -123,7 +124,7 @@ class Agreement:
 
     def _common_values(self, column: int, with_test_labels: bool = False) -> list[str]:
         is_target = column == self._target
-        free = _CLASS_NUMBERS if is_target else ()
+        free = CLASS_NUMBERS | self.known_labels if is_target else ()
         count = self.training_files if is_target and not with_test_labels else None
         each = [
             [

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._rules import Behaviour
 from ...errors import InputError
 from ...network import Cause, Network, Summary
 from ..image_files import FOLDER_SIZE, MAX_CACHED_BYTES, ImageFiles, open_image, square_pixels
@@ -128,7 +129,10 @@ class Encoder:
         zeros = np.zeros(len(schema.features()))
         if not self.request.statistics.is_exact:
             return [zeros, zeros, zeros + 1]
-        least = min(self.min_count, _LEAST_CELLS)
+        # A masked total that lacked a site's few cells would show them, beside one that has them.
+        is_masked = self.request.statistics.hides_models
+        takes_all = is_masked and Behaviour.SCALED_BY_FITTED_ROWS.holds(self.request.rules)
+        least = 1 if takes_all else min(self.min_count, _LEAST_CELLS)
         own = [_moments(x[k][rows], schema, least) for k, rows in self.fitted if len(rows)]
         names = ["=".join(filter(None, (k["column"], k.get("equals")))) for k in schema.features()]
         summaries = self.request.statistics.moments(own, names) if self.options.files else own

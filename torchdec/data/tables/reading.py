@@ -13,6 +13,8 @@ from ...network import Cause, Network, Summary
 from ..loaded import Request
 from ..options import CellsApart, Tables
 from .alignment import aligned
+from .checks.columns import why_too_wide
+from .chosen_columns import by_name, only_chosen
 from .formats import (
     arff,
     delimited,
@@ -28,7 +30,7 @@ from .formats import (
     workbook,
 )
 from .selection import mark_missing
-from .table import MAX_COLUMNS, Sparse, Table, check_dense, check_width, name_key
+from .table import MAX_COLUMNS, Declared, Sparse, Table, check_dense, check_width, name_key
 from .text_column import with_text_alone
 
 _FORMATS = "CSV, JSON Lines, Parquet, xlsx, Stata, SPSS, SAS, ARFF, LEAF JSON, LIBSVM or .npz"
@@ -44,6 +46,8 @@ class Files:
     target: int = -1  # its place, unless the config says
     matrices: list[Any] | None = None
     first: int = 0  # the files' own index for the first column of `matrices`
+    options: Tables | None = None  # those that apply now, if the tables have lost columns
+    all_columns: list[str] | None = None  # of the first file, in that case
 
     def keep(self, number: int, rows: np.ndarray) -> None:
         """Cut one file down to these rows."""
@@ -66,7 +70,12 @@ class _Extent(NamedTuple):
 def read_tables(paths: list[Path], options: Tables, network: Network, request: Request) -> Files:
     """The columns are in the order of rank 0's first file."""
     with network.ranks.together(Cause.DATA):
-        files = [read_file(path, options) for path in paths]
+        files = [read_file(paths[0], options)]
+        if request.describes and isinstance(files[0], Table):  # before the others are read
+            width = len(options.columns or files[0].names[len(options.drop) + 1 :]) + 1
+            if reason := why_too_wide(width, network.size if options.files else 1):
+                raise InputError(reason)
+        files += [read_file(path, options) for path in paths[1:]]
         files = files if options.text is None else [with_text_alone(f, options) for f in files]
     sparse = [file for file in files if isinstance(file, Sparse)]
     tables = [file for file in files if isinstance(file, Table)]
@@ -106,7 +115,14 @@ def read_tables(paths: list[Path], options: Tables, network: Network, request: R
         if stays:
             matrices = [file.window(first, width) for file in sparse]
             return Files([file.labels for file in sparse], 0, matrices, first)
-    return Files(aligned([_with_owner(t, options) for t in tables], network), 0 if extents else -1)
+    tables, target = [_with_owner(table, options) for table in tables], 0 if extents else -1
+    if options.columns is None:
+        return Files(aligned(tables, network), target)
+    with network.ranks.together(Cause.DATA):
+        given = target if options.target is None else options.target
+        named = by_name(replace(options, target=given), tables[0])
+        chosen = [only_chosen(table, named) for table in tables]
+    return Files(aligned(chosen, network), options=named, all_columns=tables[0].names)
 
 
 def _extent(file: Sparse, options: Tables, request: Request) -> _Extent:
@@ -132,6 +148,9 @@ def training_files(count: int, options: Tables) -> int:
 def read_file(path: Path, options: Tables, needs_target: bool = True) -> Table | Sparse:
     of_all = [value for value in options.missing_values if not isinstance(value, dict)]
     file = _parse(path, replace(options, missing_values=of_all), needs_target)
+    if isinstance(file, Table) and of_all:  # a label stands for its code
+        labelled = [name for name in file.names if file.declared.get(name, Declared()).labels]
+        mark_missing(file, dict.fromkeys(labelled, of_all), may_lack=False)
     for by_column in (value for value in options.missing_values if isinstance(value, dict)):
         if isinstance(file, Sparse):
             raise InputError(f"{path} has no named columns. Give data.missing_values as a list.")
@@ -150,7 +169,7 @@ def _parse(path: Path, options: Tables, needs_target: bool) -> Table | Sparse:
     if data.startswith(b"PAR1\x15"):
         return parquet.parse(data, path, options)
     if kind := statistics_files.kind_of(data):
-        return statistics_files.parse(data, kind, path, options)
+        return statistics_files.parse(data, kind, path, options, needs_target)
     text = decode(data, path, options.encoding, _FORMATS)
     if isinstance(options, CellsApart):
         private_layout.require_declared_encoding(data, path, options)
@@ -183,7 +202,8 @@ def _window(extents: list[_Extent], options: Tables, path: Path) -> tuple[int, i
 
 
 def _stays_sparse(extents: list[_Extent], width: int, options: Tables, request: Request) -> bool:
-    keys = ("drop", "categorical", "agent_column", "missing_values", "group", "time", "exposure")
+    keys = ["drop", "columns", "categorical", "agent_column", "missing_values"]
+    keys += ["group", "time", "exposure"]
     by_column = [key for key in keys if getattr(options, key) not in (None, [])]
     if options.sparse and by_column:
         raise InputError(

@@ -9,7 +9,7 @@ from ...errors import InputError
 from ...files.cells import to_number
 from ..options import CellsApart, Tables
 from .checks.suspect_columns import warn_of_repeats
-from .table import Table, name_key
+from .table import Declared, Table, name_key
 from .threshold import split_target
 
 _MEASURES, _LABELS = ("time", "exposure"), ("group", "agent_column")  # the keys of `Table.side`
@@ -55,13 +55,18 @@ def _with_side(table: Table, keys: list[str]) -> Table:
     """Move the last columns, one for each key, to `side`."""
     first, side = len(table.names) - len(keys), {}
     for column, key in enumerate(keys, first):
-        side[key] = table.labels(column) if key in _LABELS else table.numbers[:, column]
+        names = table.declared.get(table.names[column], Declared()).names()
+        named = table.named(column, names) if key == "agent_column" else table
+        side[key] = named.labels(column) if key in _LABELS else table.numbers[:, column]
         if key in _MEASURES:
             is_zero = (side[key] == 0) & (key == "exposure")
             wrong = (side[key] < 0) | is_zero | (table.words.get(column, np.array("")) != "")
             wanted = "above 0" if key == "exposure" else "that is not negative"
             require_cells(table, column, wrong, f"data.{key} needs a number {wanted}")
-    return dataclasses.replace(table.columns(list(range(first))), side=side) if keys else table
+    if not keys:
+        return table
+    side_names = dict(zip(keys, table.names[first:], strict=True))
+    return dataclasses.replace(table.columns(list(range(first))), side=side, side_names=side_names)
 
 
 def require_cells(table: Table, column: int, wrong: np.ndarray, need: str) -> None:
@@ -79,6 +84,8 @@ def mark_missing(table: Table, by_column: dict[Any, Any], may_lack: bool) -> Non
             continue
         column = table.find("missing_values", name)
         texts = list(map(str, values if isinstance(values, list) else [values]))
+        labels = table.declared.get(table.names[column], Declared()).labels
+        texts += [code for code, label in labels.items() if label in texts]
         numbers = np.array([to_number(text) for text in texts], float)
         # A typed file may hold −999.9 in single precision.
         is_marker = np.isin(table.numbers[:, column], [*numbers, *numbers.astype(np.float32)])
@@ -116,9 +123,9 @@ def complete_rows(table: Table, options: Tables, features: int, needed: int | No
             f"Every row of {table.path} has a missing value, most often in {worst!r}. List that "
             "column in data.drop."
         )
-    if lost.any():
-        table.notes.append(f"{lost.sum():,} rows of {table.path.name} lack a value: left out.")
     if isinstance(options, CellsApart):  # the count and the split must not depend on a cell
+        if lost.any():  # so the run's record of its rows lacks them
+            table.notes.append(f"{lost.sum():,} rows of {table.path.name} lack a value: left out.")
         table = table.rows(
             np.arange(len(table))
         )  # the checks of the data read the cells as written

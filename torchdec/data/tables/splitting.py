@@ -11,6 +11,7 @@ from ...topology.varying import union_of
 from ..loaded import Request
 from ..options import Tables
 from ..partitions import hold_out, partition, rows_by_owner
+from ..validation import validation_split
 from . import schema as schemas
 from .table import Table
 
@@ -56,6 +57,23 @@ def split_rows(
         [(k, split[side]) for (k, _, _), split in zip(own, splits, strict=True)] for side in (0, 1)
     ]
     return sides[0], given or sides[1]
+
+
+def without_validation(
+    train: Parts, agents: range, tables: list[Table], options: Tables, request: Request
+) -> Parts:
+    """The rows that are left to fit, once each of these agents has held some out to validate."""
+    if not (share := options.validation_fraction):
+        return train
+    return [
+        (k, validation_split(rows, share, agent, tables[k].side.get("group"), request)[0])
+        for agent, (k, rows) in zip(agents, train, strict=True)
+    ]
+
+
+def as_one_lot(parts: Parts) -> Parts:
+    """Of a table that all agents share."""
+    return [(0, np.concatenate([rows for _, rows in parts]))]
 
 
 def _testers(options: Tables, names: list[str]) -> set[int]:

@@ -18,6 +18,24 @@ MAX_SPARSE_COLUMNS = 2**24
 
 
 @dataclass
+class Declared:
+    """What a file says of a column's values, whichever of them its rows happen to have."""
+
+    labels: dict[str, str] = field(default_factory=dict)  # by code, as `Table.labels` spells that
+    measure: str | None = None  # "nominal", "ordinal" or "scale"
+    order: list[str] = field(default_factory=list)  # of categories that have no codes
+
+    def names(self) -> dict[str, str]:
+        """For each code that has a label, a name that no other code has."""
+        uses = Counter(self.labels.values())
+        return {
+            code: label if uses[label] == 1 else f"{label} ({code})"
+            for code, label in self.labels.items()
+            if label
+        }
+
+
+@dataclass
 class Table:
     """A cell is a number, a word, or missing. `numbers` is NaN at words and missing cells."""
 
@@ -30,6 +48,7 @@ class Table:
     unit: str = "line"
     spellings: dict[str, dict[str, str]] = field(default_factory=dict)  # of labels such as +1
     nominal: set[str] = field(default_factory=set)  # columns that the file declares as categories
+    declared: dict[str, Declared] = field(default_factory=dict)  # by the column's name
     owner: str | None = None  # the column in which the format itself names each row's agent
     # By column: the label of each number that a float cannot tell from another; "" at other cells.
     exact: dict[int, np.ndarray] = field(default_factory=dict)
@@ -37,6 +56,7 @@ class Table:
     # By column: each cell as it is written, where it may be a text or the path of an image.
     raw: dict[int, np.ndarray] = field(default_factory=dict)
     side: dict[str, np.ndarray] = field(default_factory=dict)  # columns that are no input, by key
+    side_names: dict[str, str] = field(default_factory=dict)
     whole: "Table | None" = None  # with the rows that were left out for a missing cell
 
     def __len__(self) -> int:
@@ -93,6 +113,21 @@ class Table:
         if column in self.words:
             labels = np.where(self.words[column] == "", labels, self.words[column])
         return labels
+
+    def named(self, column: int, names: dict[str, str]) -> "Table":
+        """A copy in which these codes of a column are replaced by their names."""
+        codes = self.labels(column)
+        new = np.array([names.get(code, "") for code in codes.tolist()], object)
+        if not (is_named := new != "").any():
+            return self
+        numbers = self.numbers.copy()
+        numbers[is_named, column] = np.nan
+        words = self.words | {column: np.where(is_named, new, self.words.get(column, new))}
+        exact = {k: own for k, own in self.exact.items() if k != column}
+        exact |= (
+            {column: np.where(is_named, "", self.exact[column])} if column in self.exact else {}
+        )
+        return replace(self, numbers=numbers, words=words, exact=exact)
 
     def people_with(self, column: int) -> Counter[str]:
         """For each label in a column, how many rows have it, or how many groups of rows."""

@@ -33,7 +33,10 @@ class Threshold:
         )
         spellings = {k: own for k, own in table.spellings.items() if k != table.names[column]}
         exact = {k: own for k, own in table.exact.items() if k != column}
-        return dataclasses.replace(table, numbers=numbers, spellings=spellings, exact=exact)
+        declared = {k: own for k, own in table.declared.items() if k != table.names[column]}
+        return dataclasses.replace(
+            table, numbers=numbers, spellings=spellings, exact=exact, declared=declared
+        )
 
 
 def split_target(target: Column | None, table: Table) -> tuple[Column | None, Threshold | None]:

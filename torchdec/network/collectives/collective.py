@@ -229,7 +229,8 @@ class Collective:
         except TorchdecError as error:
             own = error
         report = own and [list(Cause).index(cause), isinstance(own, InputError)]
-        reports = zip(self._transport.present, self.values(Summary.STOP, report), strict=True)
+        kind = Summary.STOP if report else Summary.SIGNALS
+        reports = zip(self._transport.present, self.values(kind, report), strict=True)
         stopped = {rank: report for rank, report in reports if report}
         if stopped:
             raise self._stop_for(stopped, own)
@@ -274,7 +275,7 @@ class Collective:
         is_worth_it = size >= _WORTH_A_CHECKSUM and self._transport.peers
         if not (always or is_worth_it) or self._transport.replays:
             return [False] * len(tensors)
-        own = [sorted(set(map(_checksum, rows))) for rows in tensors]
+        own = [sorted(set(map(checksum_of, rows))) for rows in tensors]
         everyone = zip(*self._unrecorded(Summary.CHECKSUMS, own), strict=True)
         return [len({digest for held in each for digest in held}) == 1 for each in everyone]
 
@@ -318,7 +319,7 @@ class Collective:
         return self._filled(total, lambda: self._transfers.add_up(total.view(-1)))
 
 
-def _checksum(tensor: torch.Tensor) -> str:
+def checksum_of(tensor: torch.Tensor) -> str:
     flat = tensor.detach().cpu().reshape(-1).contiguous()
     return hashlib.sha256(flat.view(torch.uint8).numpy().data).hexdigest()[:32]
 

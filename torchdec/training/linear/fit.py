@@ -32,6 +32,7 @@ class LinearFit:
     decay: Tensor  # of each column
     prox_of: Callable[[int], Any]  # of the weight and of the bias
     rounds_up: bool  # whether the largest row is rounded, since it would tell of a cell
+    own_biases: Tensor | None = None  # of the local agents, if each trains its own
 
     def curvatures(self, column_steps: Tensor | None) -> np.ndarray:
         own = []
@@ -64,11 +65,20 @@ class LinearFit:
         weights = torch.cat([p.view(len(p), -1) for p in parts], 1)
         both = torch.stack([weights, 0 * weights]).requires_grad_()
         squares = weights.new_zeros(weights.shape[1])
-        for x, y, _ in self.padded_shards():
+        places, bias_slopes = np.flatnonzero(self.sizes[self.network.local]), []
+        for place, (x, y, _) in zip(places, self.padded_shards(), strict=True):
             squares += _column_squares(x)[0] * len(x)
-            for own in both:
-                self.target.losses(x @ own.T, y).sum().backward()
+            shift = torch.zeros_like(weights[:, -1], requires_grad=True)
+            if self.own_biases is not None:
+                shift.data = self.own_biases[place].detach().cpu().double() - weights[:, -1]
+            self.target.losses(x @ both[0].T + shift, y).sum().backward()
+            self.target.losses(x @ both[1].T, y).sum().backward()
+            decay = len(x) * self.decay[-1] * (weights[:, -1] + shift.detach())
+            bias_slopes.append(decay if shift.grad is None else decay + shift.grad)
         slopes = torch.zeros_like(both) if both.grad is None else both.grad
+        if self.own_biases is not None:  # each site's must vanish by itself
+            slopes[0, :, -1] = sum(own.abs() for own in bias_slopes)
+            weights[:, -1] = 0
         rows = sum(ranks.values(Summary.SIZES, int(self.sizes[self.network.local].sum())))
         slope, first = ranks.sum_(Summary.GRADIENT, slopes) / rows
         squares = ranks.sum_(Summary.CURVATURE, squares) / rows + self.decay

@@ -46,11 +46,12 @@ def study_linear(task: Any, config: Config, rules: int, solutions: Any) -> Optim
         decay,
         prox_of,
         rounds_up,
+        None if task.has_one_model else task.parameters[1],
     )
     # Second derivatives tell much of the rows, and training does not need them.
     would_send = data.has_own_files and len(network.local) < network.size
     size = sum(parameter[0].numel() for parameter in task.parameters)
     optimality = Optimality(config, fit, size, not would_send, solutions)
     optimality.solves &= data.is_fixed and task.target.is_bounded and bool(data.sizes.all())
-    optimality.solves &= not task.statistics.hides_models
+    optimality.solves &= task.has_one_model and not task.statistics.hides_models
     return optimality

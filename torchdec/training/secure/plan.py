@@ -26,7 +26,7 @@ class SecurePlan(Plan):
 
 def _refuse_unmasked(config: Config, compares: bool) -> None:
     method: Any = config.optimizer.target
-    has_own_rows = config.data and (config.data.is_code or config.data_keys.get("files"))
+    has_own_rows = config.data and not config.data.is_code and config.data_keys.get("files")
     reasons = {
         "All sites hold the same rows, so none is hidden. Use data.files": not has_own_rows,
         "A comparison shares its runs' figures. Use train": compares,

@@ -2,9 +2,12 @@
 
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
+from ..._checks import listing
 from ...files import disk
 from ...runs.logs import Metrics, csv_text, drop_cut_line
+from ...topology.varying import union_of
 from ..feature import Feature, RunContext
 from ..job import Job
 
@@ -28,6 +31,11 @@ class SentLog(Feature):
             finish()
         finally:
             self.metrics()
+
+    def summary(self) -> dict[str, Any]:
+        """Whose record this folder's sent.csv is."""
+        nodes = union_of(self._job.network.topology).nodes
+        return {"sent_by": listing(nodes[agent] for agent in self._job.network.local)}
 
     def metrics(self) -> Metrics:
         if self._path:

@@ -50,11 +50,10 @@ class Alone(Feature):
             x, y = (own[0].cpu() for own in task.examples(task.data.train, rows[None]))
             x = nn.functional.pad(x, (int(model.bias is not None), 0), value=1)
             start = torch.cat([own.detach().flatten() for own in [*model.parameters()][::-1]])
-            found = newton(
-                lambda at: task.target.losses((x @ at)[:, None], y).sum(),
-                start.cpu().numpy(),
-                lambda own: own,
-            )
+            events = task.target.events(y)
+            if task.target.couples_rows and events is not None and not events.any():
+                return model
+            found = newton([(x, y)], task.target, start.cpu().numpy(), lambda own: own)
             nn.utils.vector_to_parameters(
                 torch.from_numpy(found.estimates).to(start), [*model.parameters()][::-1]
             )

@@ -8,13 +8,24 @@ from ..feature import Feature, Plan, SetUp
 from ..job import Job
 from ..tasks import ModelTask
 from .alone import Alone
-from .coefficients import RATIOS, Coefficients
+from .coefficients import Coefficients, FittedCoefficients
+from .mean_intercept import MeanIntercept
+from .table import RATIOS
 
 # The fit replaces the optimizer, whose one step then has a gradient of zero.
 _ONE_STEP = {
     "optimizer": {"name": "allreduce", "lr": 1.0},
     "train": {"steps": 1, "batch_size": "full", "schedule": "constant", "objective_gap": False},
 }
+_UNTRAINED_LAYERS = (
+    "A site that only tests never trains its personal layers, so its scores say little. Unset "
+    "model.personal or data.test_sites."
+)
+_STRATA_OF_A_DEAL = (
+    "Each agent's share of the table is a stratum with its own baseline hazard, so the model "
+    "depends on how the rows were dealt out. For that of the whole table, use one agent, or "
+    "train.coefficients with no fixed penalty."
+)
 
 
 class StudyPlan(Plan):
@@ -47,12 +58,20 @@ class StudyPlan(Plan):
 
     def features(self, job: Job) -> list[Feature]:
         train, task, reason = job.config.train, job.task, _against_intervals(job.config)
-        found: list[Feature] = []
-        if train.coefficients and isinstance(task, ModelTask):
-            found.append(Coefficients(job, task, reason))
-        if train.alone and isinstance(task, ModelTask):
-            found.append(Alone(job, task, bool(train.coefficients) and not reason))
-        return found
+        if not isinstance(task, ModelTask):
+            return []
+        by_newton, found = bool(train.coefficients) and not reason, list[Feature]()
+        if train.coefficients:
+            found.append((FittedCoefficients if by_newton else Coefficients)(job, task, reason))
+        if job.config.model and not (by_newton or task.has_one_model or task.data.sizes.all()):
+            if job.config.model.shared.site_intercepts:
+                found.append(MeanIntercept(task))
+                job.notes.append(MeanIntercept.note)
+            else:
+                job.warnings.append(_UNTRAINED_LAYERS)
+        if task.analysed.get("strata") == "agents":
+            job.warnings.append(_STRATA_OF_A_DEAL)
+        return found + ([Alone(job, task, by_newton)] if train.alone else [])
 
 
 def _against_intervals(config: Config) -> str | None:

@@ -13,33 +13,45 @@ from ...errors import InputError
 class Terms:
     """A model is a vector of its weights and then its intercepts.
 
+    With `is_complete`, the first column of categories has no reference level. Its levels then
+    stand for the intercept that the model lacks.
+
     Attributes:
         names: Of the terms: the intercepts, and then each input but the reference levels.
+        parts: For each term its column, level and reference level, or None for an intercept.
         matrix: It takes a model to the terms' estimates.
         free: The places in a model that a fit sets, in the order of the terms.
-        units: The size of each term's input, by which a change of its estimate is judged.
         references: The reference level of each column of categories.
     """
 
     def __init__(
-        self, features: list[dict[str, Any]], intercepts: list[str], wanted: dict[str, Any]
+        self,
+        features: list[dict[str, Any]],
+        intercepts: list[str],
+        wanted: dict[str, Any],
+        is_complete: bool,
     ) -> None:
-        bases = _reference_levels(features, wanted)
+        bases, width = _reference_levels(features, wanted), len(features)
+        whole = next(iter(bases), None) if is_complete else None
+        bases = {column: k for column, k in bases.items() if column != whole}
         self.references = {column: features[k]["equals"] for column, k in bases.items()}
-        inputs = [k for k in range(len(features)) if k not in bases.values()]
-        self.free = [*range(len(features), len(features) + len(intercepts)), *inputs]
+        inputs = [k for k in range(width) if k not in bases.values()]
+        self.free = [*range(width, width + len(intercepts)), *inputs]
         mean, scale = (np.array([own[key] for own in features]) for key in ("mean", "scale"))
-        plain = np.eye(len(self.free) + len(bases)) / np.append(scale, [1] * len(intercepts))
-        at_references = sum(plain[k] for k in bases.values()) - mean @ plain[: len(features)]
-        rows = [own + at_references for own in plain[len(features) :]]
-        rows += [
-            plain[k] - (plain[bases[features[k]["column"]]] if "equals" in features[k] else 0)
-            for k in inputs
-        ]
-        self.matrix, self.units = np.array(rows), np.append([1] * len(intercepts), scale[inputs])
-        self.names = intercepts + [
-            own["column"] + (f"={own['equals']}" if "equals" in own else "")
+        plain = np.eye(width + len(intercepts)) / np.append(scale, [1] * len(intercepts))
+        at_references = sum(plain[k] for k in bases.values()) - mean @ plain[:width]
+        rows = [own + at_references for own in plain[width:]]
+        for k, column in ((k, features[k]["column"]) for k in inputs):
+            rows.append(plain[k] - (plain[bases[column]] if column in bases else 0))
+            rows[-1] += at_references * (column == whole)
+        self.matrix = np.array(rows)
+        self.parts: list[Any] = [None] * len(intercepts) + [
+            [own["column"], own.get("equals"), self.references.get(own["column"])]
             for own in map(features.__getitem__, inputs)
+        ]
+        self.names = intercepts + [
+            column if level is None else f"{column}={level}"
+            for column, level, _ in self.parts[len(intercepts) :]
         ]
 
 

@@ -26,6 +26,7 @@ from ...runs.logs import Metrics
 from ...targets import Quantity, ScaledQuantity
 from ..linear.optimality import Optimality
 from ..linear.set_up import study_linear
+from .analysed import analysed
 from .classes import with_class_weights
 from .data_sources import load_data
 from .earlier_model import earlier_record, load_start
@@ -49,12 +50,14 @@ class Parts:
     scorer: Callable[..., Scorer] = Scorer
     mark_model: Callable[[nn.Module], None] = lambda model: None  # before any weights are loaded
     earlier_folder: Path | None = None  # of a run whose encoding of a table's columns is kept
+    describes: bool = False  # if so, the files are described as written, and nothing is trained
     solutions: dict[str, Any] | None = None  # the central ones that a comparison has found
 
 
 class ModelTask(Task):
     """Agent i's loss is its mean loss times its share of the rows, times the number of agents."""
 
+    analysed: dict[str, Any]
     batches: WeightedBatches
     module: Agents
     _optimality: Optimality | None = None
@@ -65,7 +68,7 @@ class ModelTask(Task):
         self.network, self._device = network, like.device
         self._first_seed = derive_seed(config.seed, 6)
         self.statistics = parts.statistics(network)
-        self._load(config, like, rules, parts.earlier_folder)
+        self._load(config, like, rules, parts)
         with network.ranks.together(Cause.MODEL):
             model = self._build_model(config, like, parts.mark_model)
             self.prox = config.prox.build() if config.prox else None
@@ -80,6 +83,7 @@ class ModelTask(Task):
         given = self.module, self.statistics, self.data, self.target, self.examples, is_costly
         self.scorer, self.gradients = parts.scorer(*given), parts.gradients(self)
         self.has_exact_gradient = self.gradients.is_exact
+        self.analysed = analysed(self.data, self.target, self.statistics, self.scorer.names)
         self.has_one_model, self.columns = self.scorer.has_one_model, ("loss", *self.scorer.columns)
         if self.data.validation is not None and not self.chooses_best:
             self.notes.append("The validation rows are scored, but model.pt is the last model.")
@@ -90,7 +94,7 @@ class ModelTask(Task):
             self.fit = self._optimality.fit
             self.columns += ("objective_gap", "distance") * self._optimality.solves
 
-    def _load(self, config: Config, like: Tensor, rules: int, earlier_folder: Path | None) -> None:
+    def _load(self, config: Config, like: Tensor, rules: int, parts: Parts) -> None:
         """Set the source of the model, the data and the kind of target."""
         assert config.model and config.loss
         network, statistics = self.network, self.statistics
@@ -104,10 +108,11 @@ class ModelTask(Task):
             statistics,
             Behaviour.SPARSE_FILES.holds(rules) and not config.model.is_code,
             rules,
-            earlier_record(config, network, earlier_folder),
+            earlier_record(config, network, parts.earlier_folder),
             config.site,
             self.source.preprocessing,
             target,
+            parts.describes,
         )
         self.data = data = load_data(config, network, request)
         if data.is_sparse and config.model.is_code and config.train.batch_size == "full":

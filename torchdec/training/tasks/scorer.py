@@ -15,6 +15,7 @@ from ...agents.tensors import tensors_of
 from ...data.loaded import Examples, Loaded, Selection
 from ...data.statistics import Statistics
 from ...network import Summary
+from ...network.collectives.collective import checksum_of
 from ...network.network import counted
 from ...network.placement import is_sent
 from ...runs.logs import Metrics
@@ -40,10 +41,12 @@ class Scorer:
     examples: Callable[[Examples, Tensor], tuple[Tensor, Tensor]]  # as the model takes them
     is_costly: bool  # if so, batches are small, and the training loss is that of a sample
     has_one_model = True  # otherwise the agents are meant to differ
+    unsaved = ("_scored",)
 
     def __post_init__(self) -> None:
         self.network, self._tested = self.agents.network, self.target.for_testing()
         self.names = self.data.owner_names or list(map(str, union_of(self.network.topology).nodes))
+        self._scored: tuple[Any, PerRow] = None, {}
         if not self.statistics.is_exact:
             self.data = self.data.with_targets(self.network.local)
 
@@ -175,9 +178,14 @@ class Scorer:
     def _score_test_rows(self, model: nn.Module) -> PerRow:
         """Rows that all ranks hold are scored by one, so that the sums count them once."""
         is_own = self.data.test_is_split or not self.statistics.is_exact
-        if is_own or self.network.ranks.leads:
-            return self._score(model, self.data.test, self._tested)
-        return self._no_rows(1)
+        if not (is_own or self.network.ranks.leads):
+            return self._no_rows(1)
+        # A run's end asks for the same model's scores several times.
+        is_small = self.has_one_model and not self.is_costly
+        digest = is_small and [checksum_of(own) for own in tensors_of(model).values()]
+        if not digest or digest != self._scored[0]:
+            self._scored = digest, self._score(model, self.data.test, self._tested)
+        return self._scored[1]
 
     def _score(
         self, model: nn.Module, source: Examples, target: Target, rows: Tensor | None = None

@@ -26,6 +26,7 @@ class Task:
     without_decay: Sequence[Tensor] = ()
     columns: tuple[str, ...]  # the keys of `measure` and `evaluate`
     facts: dict[str, Any]  # what was understood of the data
+    analysed: dict[str, Any] | None = None  # the rows and events of a model's data
     record: dict[str, Any]  # what it takes to apply the model to new data
     for_prediction: dict[str, Any] = {}  # more of that, which does not tell the data apart
     notes: list[str]

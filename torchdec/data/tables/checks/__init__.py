@@ -1,6 +1,6 @@
 """What each site's table is like, and where one differs from the others as if by mistake."""
 
-from .description import ALL, FIELDS
-from .run_checks import run_checks
+from .description import ALL, FIELDS, withheld
+from .run_checks import Used, run_checks
 
-__all__ = ["ALL", "FIELDS", "run_checks"]
+__all__ = ["ALL", "FIELDS", "Used", "run_checks", "withheld"]

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..categories import CLASS_NUMBERS
 from ..schema import Schema
 from .columns import SiteColumns
 from .own_cells import LEAST_ROWS, Finding
@@ -15,15 +16,14 @@ from .own_cells import LEAST_ROWS, Finding
 _CODES = np.arange(-1, 11)
 _MOST_CATEGORIES = 30
 _MANY = 10  # different values, from which a column is a measurement and no set of codes
+_AVERAGED = ("missing", "centre", "spread", "bearing", "rate")
 Profile = dict[str, np.ndarray]
 
 
 def profile_of(site: SiteColumns, schema: Schema, min_count: int) -> Profile:
     """Figures that can be added up over the sites, each with a row for every column."""
     width = len(schema.names)
-    found: Profile = {
-        key: np.zeros((width, 3)) for key in ("missing", "centre", "spread", "bearing")
-    }
+    found: Profile = {key: np.zeros((width, 3)) for key in _AVERAGED}
     found["shares"] = np.zeros((width, 2, _MOST_CATEGORIES))
     found["coded"] = np.zeros(width)
     y = _target(site, schema)
@@ -32,17 +32,37 @@ def profile_of(site: SiteColumns, schema: Schema, min_count: int) -> Profile:
         figures["missing"] = 1 - len(x) / len(site.cells)
         if len(x) >= LEAST_ROWS:
             figures |= _shape(x) if column not in schema.categories else {}
-            categories = len(schema.categories.get(column, ()))
-            codes = np.arange(categories) if categories else _CODES
+            categories, codes = len(schema.categories.get(column, ())), _codes(schema, column)
             if len(codes) <= _MOST_CATEGORIES and (categories or len(np.unique(x)) < _MANY):
                 shares = site.counts(column, codes, min_count) / len(x)
                 found["shares"][column, :, : len(codes)] = shares, shares > 0
                 found["coded"][column] = 1
+                if column == width - 1:
+                    figures |= _rate(shares if categories else shares[1:3], x)
+                    found["shares"][column, 1, : len(codes)] += (shares == 0) & _named(site, schema)
             if categories <= 2 and column < width - 1:
                 figures |= _bearing(site.cells[:, column], y)
         for key, value in figures.items():
             found[key][column] = 1, value, value**2
     return found
+
+
+def _codes(schema: Schema, column: int) -> np.ndarray:
+    return np.arange(len(schema.categories[column])) if column in schema.categories else _CODES
+
+
+def _named(site: SiteColumns, schema: Schema) -> np.ndarray:
+    """A mask of the site's classes that it names however few rows have them."""
+    codes = _codes(schema, last := len(schema.names) - 1)
+    is_free = np.isin(schema.classes or codes.astype(str), list(CLASS_NUMBERS))
+    return is_free & (site.counts(last, codes, 1) > 0)
+
+
+def _rate(shares: np.ndarray, y: np.ndarray) -> dict[str, float]:
+    """The share of the second of two classes, as far as the shares that are told give it."""
+    if len(shares) != 2 or not np.isin(y, (0, 1)).all() or not shares.any():
+        return {}
+    return {"rate": shares[1] or 1 - shares[0]}
 
 
 def _target(site: SiteColumns, schema: Schema) -> np.ndarray:
@@ -74,7 +94,7 @@ def _bearing(x: np.ndarray, y: np.ndarray) -> dict[str, float]:
     return {"bearing": np.arctanh(np.corrcoef(x, y)[0, 1].clip(-0.99, 0.99))} if varies else {}
 
 
-def findings(site: SiteColumns, own: Profile, total: Profile) -> Iterator[Finding]:
+def findings(site: SiteColumns, schema: Schema, own: Profile, total: Profile) -> Iterator[Finding]:
     others = {key: total[key] - own[key] for key in own}
     last, rows = len(own["coded"]) - 1, len(site.cells)
     shares = others["shares"][:, 0] / np.maximum(others["coded"], 1)[:, None]
@@ -83,7 +103,7 @@ def findings(site: SiteColumns, own: Profile, total: Profile) -> Iterator[Findin
     is_sorted = own["coded"][last] * np.abs(own["shares"][last, 0] - shares[last]).sum() > 1
     is_sorted |= holders.sum() < 0.7 * np.count_nonzero(holders) * total["coded"][last]
     mean, between = {}, {}
-    for key in ("missing", "centre", "spread", "bearing"):
+    for key in _AVERAGED:
         count, sums, squares = others[key].T
         mean[key] = np.where(count > 0.5, sums / np.maximum(count, 1), np.nan)
         between[key] = np.sqrt(np.maximum(squares / np.maximum(count, 1) - mean[key] ** 2, 0))
@@ -95,9 +115,15 @@ def findings(site: SiteColumns, own: Profile, total: Profile) -> Iterator[Findin
     kept = value["bearing"] / np.where(strong, mean["bearing"], np.nan)
     told = np.count_nonzero(~np.isnan(kept)) * (not is_sorted)
     is_other_target = told >= 2 and np.nanmedian(kept) < 0.25
-    if is_other_target:
-        yield last, "target", None
-    for column in range(last + 1):
+    rate, usual = value["rate"][last], mean["rate"][last]
+    is_reversed = others["rate"][last, 0] > 1.5 and between["rate"][last] < 0.12
+    is_reversed &= 0 < rate < 1 and 0.005 < usual < 0.995 and abs(rate - usual) > 0.4
+    is_reversed &= abs(rate + usual - 1) < max(0.12, 1.5 / rows**0.5)
+    is_recoded = own["coded"][last] and _has_other_classes(own["shares"][last, 1], others, last)
+    said = {"target": is_other_target, "reversed": is_reversed, "codes": is_recoded}
+    if of_target := next((kind for kind, holds in said.items() if holds), None):
+        yield last, of_target, None
+    for column in range(last + (not of_target)):
         is_unlike = {
             "missing": value["missing"][column] > mean["missing"][column] + 0.4,
             "few values": own["coded"][column]
@@ -108,11 +134,27 @@ def findings(site: SiteColumns, own: Profile, total: Profile) -> Iterator[Findin
             and apart["centre"][column] > 3 * leeway * deviation[column],
             "spread": stands_out["spread"][column] and apart["spread"][column] > np.log(5 * leeway),
             "codes": own["coded"][column]
-            and _has_other_codes(own["shares"][column, 0], others, column, bool(is_sorted)),
+            and _has_other_codes(
+                _true_shares(site, schema, column), others, column, bool(is_sorted)
+            ),
             "bearing": told and not is_other_target and kept[column] < -0.3,
         }
         if kind := next((kind for kind, holds in is_unlike.items() if holds), None):
             yield column, kind, None
+
+
+def _true_shares(site: SiteColumns, schema: Schema, column: int) -> np.ndarray:
+    """With the small ones too, which the site knows although it does not tell them."""
+    counts = site.counts(column, _codes(schema, column), 1)
+    return np.pad(counts / len(site.present(column)), (0, _MOST_CATEGORIES - len(counts)))
+
+
+def _has_other_classes(own: np.ndarray, others: Profile, column: int) -> bool:
+    """Whether all other sites have the same classes, and this one has as many, but other ones."""
+    holders, sites = others["shares"][column, 1], others["coded"][column]
+    are_alike = sites > 1.5 and ((holders < 0.5) | (holders > sites - 0.5)).all()
+    theirs, own = holders > 0.5, own > 0.5
+    return bool(are_alike and 1 < own.sum() == theirs.sum() and (own != theirs).any())
 
 
 def _has_other_codes(own: np.ndarray, others: Profile, column: int, is_sorted: bool) -> bool:

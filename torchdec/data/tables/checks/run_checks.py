@@ -1,6 +1,6 @@
 """From a run's tables to its description and its warnings."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -10,11 +10,16 @@ from ....topology.varying import union_of
 from ...statistics import Statistics
 from ..schema import Schema
 from ..table import Table
-from .columns import MOST_COLUMNS, columns_of
+from .columns import columns_of, why_too_wide, with_measures
 from .description import ALL, describe
 from .verdicts import data_warnings
 
-_MOST_LINES = 100_000  # columns times sites
+
+class Used(NamedTuple):
+    """The rows of each local site that a run uses, and whether it trains on them."""
+
+    tables: list[Table]
+    are_fitted: list[bool]
 
 
 def run_checks(
@@ -24,15 +29,18 @@ def run_checks(
     schema: Schema,
     min_count: int,
     statistics: Statistics,
+    used: Used | None,
 ) -> tuple[list[dict[str, Any]], list[dict[str, Any]]]:
     """One table that is dealt out at random or by label is one export, and so counts as one site.
 
-    `tables` are the training tables, and `owners` the names in their `agent_column`, if any.
+    `tables` are the training tables, and `owners` the names in their `agent_column`, if any. The
+    checks are of the files as written. So is the description, unless it is of the rows `used`:
+    with both, a site's few dropped rows would follow by subtraction.
     """
     network: Network = statistics.network
     names = list(map(str, union_of(network.topology).nodes)) if has_own_files else owners or ["0"]
-    if len(schema.names) > min(MOST_COLUMNS, _MOST_LINES / len(names)):
-        return [], []
+    if reason := why_too_wide(len(schema.names), len(names)):
+        return [], [{"site": ALL, "column": None, "message": reason}]
     sites = []
     for agent in network.local if has_own_files else range(len(names)):
         kept = tables[agent - network.local.start if has_own_files else 0]
@@ -50,10 +58,16 @@ def run_checks(
         is_told = is_pooled or (has_own_files and statistics.is_exact and kind is Summary.VERDICTS)
         return statistics.each(kind, own) if is_told else [own]
 
-    given = sites, schema, names, min_count
+    described, in_total = sites, used.are_fitted if used else [True] * len(sites)
+    if used:
+        pairs = zip(sites, used.tables, strict=True)
+        described = [columns_of(site.agent, table, len(table), schema) for site, table in pairs]
+    given = with_measures(schema, tables[0]), names, min_count
     if not statistics.is_exact:  # a description in the run's folder would be exact
-        return [], data_warnings(*given, None, each)
+        return [], data_warnings(sites, *given, None, each)
+    lines = describe(described, in_total, *given, summed, each)
     if has_own_files and not is_pooled:
-        own = [line for line in describe(*given, summed, each) if line["site"] != ALL]
-        return own, data_warnings(*given, None, each)
-    return describe(*given, summed, each), data_warnings(*given, summed, each)
+        return [line for line in lines if line["site"] != ALL], data_warnings(
+            sites, *given, None, each
+        )
+    return lines, data_warnings(sites, *given, summed, each)

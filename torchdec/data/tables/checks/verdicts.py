@@ -1,6 +1,7 @@
 """The warnings of a run's data. Each site judges its own, and tells the others only the verdict."""
 
 import warnings
+from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +12,7 @@ from ....network import Summary
 from ..schema import Schema
 from .against_others import findings, profile_of
 from .columns import SiteColumns
-from .description import Summed
+from .description import ALL, Summed
 from .own_cells import own_findings
 
 MESSAGES = {
@@ -33,6 +34,8 @@ MESSAGES = {
     "codes or its sign are reversed.",
     "target": "does not follow from the other columns as it does at the other sites. Check whether "
     "it is reversed, means something else, or was sorted apart from its rows.",
+    "reversed": "has each of its two values about as often as the other sites have the other one. "
+    "Check whether it is reversed.",
 }
 
 
@@ -56,7 +59,9 @@ def data_warnings(
         }
         for site, profile in zip(sites, profiles, strict=True):
             named = {column for column, _, _ in found[site.agent]}
-            found[site.agent] += [f for f in findings(site, profile, totals) if f[0] not in named]
+            found[site.agent] += [
+                f for f in findings(site, schema, profile, totals) if f[0] not in named
+            ]
     for site in sites:
         for column, _, row in found[site.agent]:
             if row is not None:
@@ -68,17 +73,19 @@ def data_warnings(
     verdicts = [
         [k, column, kinds.index(kind)] for k, own in found.items() for column, kind, _ in own
     ]
+    told = [own for some in each(Summary.VERDICTS, verdicts) for own in sorted(some)]
+    holders = Counter((column, kind) for _, column, kind in told)
+    merged = dict.fromkeys(  # what holds at every site is said once
+        (ALL if holders[column, kind] == len(names) > 1 else names[agent], column, kind)
+        for agent, column, kind in told
+    )
     return [
-        _warning(names[agent], schema.names[column] if column >= 0 else None, kinds[kind])
-        for some in each(Summary.VERDICTS, verdicts)
-        for agent, column, kind in sorted(some)
+        _warning(site, schema.names[column] if column >= 0 else None, kinds[kind])
+        for site, column, kind in merged
     ]
 
 
 def _warning(site: str, column: str | None, kind: str) -> dict[str, Any]:
     subject = "the table" if column is None else f"the column {column!r}"
-    return {
-        "site": site,
-        "column": column,
-        "message": f"At site {site}, {subject} {MESSAGES[kind]}",
-    }
+    place = "every site" if site == ALL else f"site {site}"
+    return {"site": site, "column": column, "message": f"At {place}, {subject} {MESSAGES[kind]}"}

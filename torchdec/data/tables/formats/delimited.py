@@ -10,7 +10,7 @@ import numpy as np
 
 from ....errors import InputError
 from ....files.cells import Row, find_decimal, find_separator, is_number, split_rows
-from ...options import CellsApart, Tables
+from ...options import CellsApart, CodesReplaced, Tables
 from ..table import Table, check_dense, name_key, numbered_columns, spellings_of
 from . import private_layout
 from .text_columns import (
@@ -30,7 +30,7 @@ _TEXT = np.dtypes.StringDType()
 def parse(text: str, path: Path, options: Tables, least_width: int = 2) -> Table:
     text = re.sub(r"\A\s*# ?(?=[^\n]*\n[-+\d.])", "", text)  # numpy.savetxt's header
     separator = options.separator or find_separator(text)
-    rows = split_rows(text, separator, path)
+    rows = split_rows(text, separator, path, isinstance(options, CodesReplaced))
     table = from_rows(rows, text.count("\n"), separator, path, options, least_width)
     if isinstance(options, CellsApart) and not options.separator:
         private_layout.require_plain_separator(text, separator, table)

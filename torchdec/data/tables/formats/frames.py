@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...options import Tables
-from ..table import Table, check_dense
+from ..table import Declared, Table, check_dense
 from .typed_columns import TypedColumn, as_texts, from_columns, is_absent
 
 
@@ -44,6 +44,7 @@ def typed_column(name: Any, cells: Any) -> TypedColumn:
     column = TypedColumn(name, _texts(values), any(issubclass(t, str | bytes) for t in types))
     if categories is not None:
         column.categories = as_texts(categories).tolist()
+        column.declared = Declared(order=list(column.categories))
     elif others := [t for t in types if not issubclass(t, str | bytes | Real | Decimal | np.bool_)]:
         column.unusable_type = min(kind.__name__ for kind in others)
     return column

@@ -9,7 +9,7 @@ import numpy as np
 from ...._checks import needing
 from ....errors import InputError
 from ...options import Tables, UntypedTables
-from ..table import Table, check_dense, check_unpacked
+from ..table import Declared, Table, check_dense, check_unpacked
 from .text_columns import LEAST_INEXACT
 from .typed_columns import TypedColumn, as_texts, from_columns
 
@@ -36,6 +36,10 @@ def parse(data: bytes, path: Path, options: Tables) -> Table:
             _typed(name, cells, name in categorical, name in index, pa)
             for name, cells in zip(whole.column_names, whole.columns, strict=True)
         ]
+        # Other writers list the categories as they first occur, which declares no order.
+        has_order = (about.metadata or {}).keys() & {b"pandas", b"r"}
+        for column in (own for own in columns if own.categories and has_order):
+            column.declared = Declared(order=list(column.categories or ()))
     except InputError:
         raise
     except (pa.ArrowException, OSError, ValueError) as error:
@@ -72,9 +76,9 @@ def _typed(name: str, column: Any, categorical: bool, is_index: bool, pa: Any) -
     )
 
 
-def _categories(column: Any, pa: Any) -> set[str]:
+def _categories(column: Any, pa: Any) -> list[str]:
     chunks = column.chunks if pa.types.is_dictionary(column.type) else []
-    return {text for chunk in chunks for text in _texts(chunk.dictionary, pa)}
+    return list(dict.fromkeys(text for chunk in chunks for text in _texts(chunk.dictionary, pa)))
 
 
 def _cells(column: Any, pa: Any) -> np.ndarray:

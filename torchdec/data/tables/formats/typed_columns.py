@@ -12,8 +12,8 @@ import numpy as np
 from ...._checks import listing
 from ....errors import InputError, SiteWarning
 from ....files.cells import to_number
-from ...options import CellsApart, Column, Tables, UntypedTables
-from ..table import Table, name_key, spellings_of
+from ...options import CellsApart, CodesReplaced, Column, Tables, UntypedTables
+from ..table import Declared, Table, name_key, spellings_of
 from .text_columns import (
     MISSING,
     has_decimal_commas,
@@ -34,6 +34,7 @@ class TypedColumn:
     categories: Collection[str] | None = None  # if categorical, those that are known
     unusable_type: str | None = None  # one that is neither a number nor text, such as a date
     is_index: bool = False
+    declared: Declared | None = None
 
 
 def is_absent(value: Any) -> bool:
@@ -59,6 +60,9 @@ def from_columns(
     names, numbers = [column.name for column in columns], np.empty((count, len(columns)))
     table = Table(path, names, numbers, np.arange(1, count + 1), unit=unit)
     table.nominal = {column.name for column in columns if column.categories is not None}
+    for column in columns:
+        if column.declared and not (column.declared.order and isinstance(options, CodesReplaced)):
+            table.declared[column.name] = column.declared
     for place, column in enumerate(columns):
         if column.cells.dtype.kind in "iuf":
             numbers[:, place] = without_markers(column.cells, options)

@@ -1,0 +1,109 @@
+seed: 0
+dtype: float64
+device: cpu
+timeout: 300.0
+elastic: null
+sites: null
+site: null
+min_sites: null
+secure: null
+liars: null
+outages: null
+clock: null
+privacy: null
+out: .
+topology:
+  name: ring
+  agents: 2
+  directed: true
+  largest_component: false
+  weights: null
+  edge_weight: null
+  relaxed: false
+  link_failure: 0.0
+  message_loss: 0.0
+problem: null
+data:
+  partition: sorted
+  alpha: 0.1
+  test_fraction: 0.2
+  validation_fraction: 0.2
+  standardize: true
+  file: null
+  files: ../{agent}.dta
+  test_file: null
+  test_files: null
+  min_count: null
+  categories: null
+  target: null
+  text: null
+  max_tokens: null
+  size: null
+  agent_column: null
+  group: null
+  time: null
+  exposure: null
+  reference: null
+  test_sites: null
+  drop: []
+  categorical: []
+  missing: error
+  missing_values: []
+  header: null
+  separator: null
+  decimal: null
+  encoding: null
+  features: null
+  sheet: null
+  sparse: null
+  memory_limit_gb: 4.0
+model:
+  name: linear
+  bias: true
+  start_from: null
+  personal: null
+  site_intercepts: null
+loss:
+  name: logistic
+  class_weights: null
+optimizer:
+  name: pg_extra_push
+  theta: auto
+  round_momentum: null
+  round_lr: null
+  lr: null
+  momentum: null
+  nesterov: false
+  weight_decay: null
+  decay_biases: null
+  local_optimizer: null
+  local_steps: 1
+  subgradient: false
+  fused: false
+prox:
+  name: l1
+  weight: 0.0001
+  biases: false
+compression: null
+train:
+  steps: 20
+  epochs: null
+  batch_size: null
+  schedule:
+    name: constant
+  warmup_steps: 0
+  clip_grad_norm: null
+  batch_norm: null
+  tolerance: null
+  pace: null
+  max_gradient_age: null
+  patience: null
+  objective_gap: null
+  coefficients: null
+  alone: null
+  variance_reduction: null
+  log_every: null
+  eval_every: null
+  checkpoint_every: 500
+  keep_checkpoints: 2
+compare: null
