@@ -27,7 +27,8 @@ nav:
       - configs.md
       - input-files.md
       - from-python.md
-  - Comparing methods:
+  - Solving and comparing:
+      - solving.md
       - comparing.md
       - choosing-a-method.md
       - poor-links.md

@@ -41,6 +41,7 @@ FEATURES = {
     "liars": ["liars.agents=[1]"],
     "secure": ["secure=true"],
     "alone": ["train.alone=true", "data.agent_column=site"],
+    "solving": ["train.solve=true", "train.batch_size=full"],
 }
 
 
@@ -81,7 +82,7 @@ def test_a_pair(cli, first, second):
         words = [word.replace("personal=2", "personal=classifier") for word in words]
     status, output = cli(*RUN, *words)
     if status == 0:
-        assert summary()["steps"] in (1, 4) and math.isfinite(summary()["test_loss"])
+        assert summary()["steps"] in (1, 4, 10) and math.isfinite(summary()["test_loss"])
     else:
         assert "needs 3 sites" not in output and "same rows" not in output
         assert status == 2 and not Path("run/run.json").exists(), output

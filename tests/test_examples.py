@@ -99,3 +99,9 @@ def test_the_constrained_script_converges():
         max(map(float, re.findall(r"\d\.\de[-+]\d+", Path("constrained.py.log").read_text())))
         < 1e-8
     )
+
+
+@pytest.mark.long
+def test_the_solving_script_converges():
+    script("solve_svm.py")
+    assert re.fullmatch(r"Converged.*accuracy 9[7-9].*\n", Path("solve_svm.py.log").read_text())

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
         train,
     )
     from .runs.checkpoint import load_checkpoint, save_checkpoint
+    from .solving import Solution, Term, solve
     from .topology import Topology
     from .training.timing.pace import Pace
 
@@ -39,6 +40,8 @@ __all__ = [
     "Pace",
     "Predictions",
     "Run",
+    "Solution",
+    "Term",
     "Topology",
     "TorchdecError",
     "clip_grad_norm_",
@@ -53,6 +56,7 @@ __all__ = [
     "predict",
     "prox",
     "save_checkpoint",
+    "solve",
     "topology",
     "train",
 ]
@@ -74,6 +78,9 @@ _HOMES = {
     "train": "python_api",
     "Network": "network",
     "Pace": "training.timing.pace",
+    "Solution": "solving",
+    "Term": "solving",
+    "solve": "solving",
     "Topology": "topology",
     "load_checkpoint": "runs.checkpoint",
     "save_checkpoint": "runs.checkpoint",

@@ -38,6 +38,7 @@ class Behaviour(enum.Enum):
         5,
         "Scaling counted the validation rows, and under secure left out a site's one or two cells.",
     )
+    GUARDED_STEP = 5, "lr: auto kept its first step, however the user's objective bent later."
 
     def holds(self, rules: int) -> bool:
         return rules >= self.value[0]

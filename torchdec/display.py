@@ -111,7 +111,7 @@ class Display(Observer):
         tuned += ["a step per column"] * (tuning.column_steps is not None)
         tuned += ["a step per agent"] * (tuning.agent_steps is not None)
         facts["method"] = job.fitted_by or ", ".join(
-            [type(method).__name__, f"lr {job.lr:.4g}", *tuned]
+            [type(method).__name__, "solving" if job.driver else f"lr {job.lr:.4g}", *tuned]
         )
         self._has_steps = not job.fitted_by
         if prox := job.config.prox:

@@ -1,5 +1,6 @@
 # Zeng, He and Wang, "A Fast Proximal Gradient Algorithm for Decentralized Composite Optimization
-# over Directed Networks", section 5.4. Each run is measured against its own limit.
+# over Directed Networks", section 5.4. The problem has many local optima, so the figure is the
+# stationarity, where the paper takes each run's distance from its own limit.
 problem: {name: lq_regression, rows: 150, features: 256, nonzeros: 25, weight: 0.01}
 topology: {name: random, agents: 10, edges: 30, directed: true, weights: out_degree}
 optimizer: {name: pg_extra_push}

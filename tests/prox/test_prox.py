@@ -14,6 +14,7 @@ W, P = torch.tensor(WEIGHTS), torch.tensor(POINTS)
 # An operator, and for agent i its term or its list of constraints.
 CONVEX = [
     (prox.L1(W), lambda x, i: WEIGHTS[i] * cp.sum(cp.abs(x))),
+    (prox.Hinge(W), lambda x, i: WEIGHTS[i] * cp.sum(cp.pos(x))),
     (prox.SquaredL2(W), lambda x, i: WEIGHTS[i] / 2 * cp.sum_squares(x)),
     (
         prox.ElasticNet(W, 0.4),

@@ -22,6 +22,12 @@ from torch import nn
 def Net():
     return nn.Sequential(nn.Linear(4, 4), nn.BatchNorm1d(4), nn.Linear(4, 2))
 
+def steep(x):
+    return (x.exp() - x * x.new_tensor([10, 4, 1])).sum(1) + x[:, 0] * x.new_tensor(range(len(x)))
+
+def jumps(x):
+    return x.diff(dim=1)
+
 def Dropping():
     return nn.Sequential(nn.Dropout(0.2), nn.Linear(4, 2))
 """
@@ -52,6 +58,7 @@ PROBLEM = [
     "train.batch_size=null",
 ]
 PROBLEM += ["dtype=float32"]
+OWN = ["problem={name: 'normed.py:steep', start: [0, 1, 0]}", "train.schedule=constant"]
 METHODS = {
     name: SPECIAL.get(name, method(name)) + PROBLEM * (not kind.traits.uses_gradient)
     for name, kind in SECTIONS["optimizer"].kinds.items()
@@ -68,6 +75,15 @@ TARGETS = {
 FEATURES = {
     "a penalty": [*LINEAR, "prox={name: l1, weight: 0.01}", "optimizer.lr=auto"],
     "a problem": [*PROBLEM, "problem=lasso", "optimizer.lr=auto", "topology.agents=40"],
+    "solving": [
+        *PROBLEM,
+        *OWN,
+        "train.solve=true",
+        "train.steps=60",
+        "optimizer.lr=auto",
+        "problem.terms=[{prox: {name: l1, weight: 1}, of: 'normed.py:jumps'}]",
+    ],
+    "a guarded step": [*PROBLEM, *OWN, "optimizer.lr=auto"],
     "tolerance": [*LINEAR, "train.tolerance=0.16", "train.schedule=constant"],
     "patience": ["train.patience=2", "data.validation_fraction=0.2", "train.eval_every=6"],
     "rounds": method("nids", rounds=2),

@@ -9,8 +9,11 @@ from ..errors import InputError
 from . import live
 from .keys import REQUIRED, Key, checked, keys_of, unmarked
 from .kinds.graphs import UNDIRECTED
+from .records import TermKeys
 from .schema import RECORDS, SECTIONS
-from .sections import Choice
+from .sections import Choice, Section
+
+_FUNCTION = Section({}, takes_code=True, is_call=True)
 
 
 def within(place: str, key: str) -> str:
@@ -41,6 +44,9 @@ def check(place: str, raw: Any) -> Any:
         given = {k: v for k, v in given.items() if v is not None or k not in ("file", "files")}
     if place == "topology" and kind.name in UNDIRECTED and given.get("directed") is False:
         del given["directed"]
+    # An objective may have an argument of its own that is called terms.
+    is_problem = place == "problem" and kind.is_code
+    terms: Any = given.pop("terms", None) if is_problem else None
     if open_ended:
         own |= {key: Key(Any, None) for key in given if key not in own | shared}
     # Only torchdec's own defaults are written down: those of other code need not be plain values.
@@ -50,8 +56,28 @@ def check(place: str, raw: Any) -> Any:
         k for k in unset if k in section.supplied or not (is_ours or own[k].default is REQUIRED)
     ]
     values = _check_keys(place, given, own | shared, implicit, kind.name or "a file")
+    if is_problem and are_terms(terms):
+        values["terms"] = list(map(_check_term, terms))
     common = kind.shared(**{key: values.pop(key) for key in shared}) if kind.shared else None
+    values |= {"terms": terms} if terms and not are_terms(terms) else {}
     return dataclasses.replace(kind, options=values, shared=common)
+
+
+def are_terms(raw: Any) -> bool:
+    listed = raw if isinstance(raw, list) else []
+    return any(isinstance(term, dict) and term.keys() & {"prox", "of"} for term in listed)
+
+
+def _check_term(raw: Any) -> TermKeys:
+    if not isinstance(raw, dict) or raw.keys() != {"prox", "of"}:
+        raise InputError(
+            f"problem.terms holds {raw!r}. Write each as {{prox: {{name: l1, weight: 0.1}}, "
+            "of: file.py:Name}."
+        )
+    prox, of = (own if isinstance(own, dict) else {"name": own} for own in (raw["prox"], raw["of"]))
+    function = _FUNCTION.kind_of("problem.terms.of", of)
+    options = {key: value for key, value in of.items() if key != "name"}
+    return TermKeys(check("prox", prox), dataclasses.replace(function, options=options))
 
 
 def _check_keys(
@@ -84,7 +110,9 @@ def resolved(value: Any) -> Any:
     """Plain values that `check` turns into `value` again."""
     if isinstance(value, Choice):
         named = {"name": value.name} if value.name else {}
-        return named | resolved(value.options) | (resolved(value.shared) or {})
+        return (
+            named | (options := resolved(value.options)) | (resolved(value.shared) or {}) | options
+        )
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         return resolved(vars(value))
     if isinstance(value, dict):

@@ -34,6 +34,11 @@ FOR_PROBLEMS: Raw = {
     "optimizer": {"name": "pg_extra_push"},
     "train": {"steps": 1500, "batch_size": "full", "schedule": {"name": "constant"}},
 }
+FOR_SOLVING: Raw = {
+    "dtype": "float64",
+    "optimizer": {"name": "nids"},
+    "train": FOR_PROBLEMS["train"] | {"steps": 100_000},
+}
 FOR_PRETRAINED: Raw = BUILT_IN | {
     "optimizer": {"name": "adam", "rounds": "auto"},
     "prox": None,
@@ -74,6 +79,8 @@ class Layers:
             raw = raw | {"prox": None, "model": {"name": "linear"}, "loss": {"name": "logistic"}}
         if any(own.get("variance_reduction") for own in trains):
             raw = raw | {"train": raw["train"] | {"schedule": {"name": "constant"}}}
+        if next((own["solve"] for own in trains[::-1] if "solve" in own), None):
+            raw = raw | FOR_SOLVING | ({"model": {"name": "linear"}} if "model" in raw else {})
         if self.file is not None:  # a file that names no penalty gets none
             raw = _overlay("", raw if "prox" in file else raw | {"prox": None}, file, inherit=False)
         for layer in later:

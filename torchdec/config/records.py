@@ -81,6 +81,12 @@ class ProxKeys:
     biases: bool = False
 
 
+@dataclass(frozen=True)
+class TermKeys:
+    prox: Choice
+    of: Choice
+
+
 @dataclass(frozen=True, kw_only=True)
 class ObjectiveKeys:
     """The keys of an objective of your own.
@@ -89,8 +95,11 @@ class ObjectiveKeys:
         features: The length of an agent's x, which then starts at 0.
         start: The x that all agents start from, in any shape.
         solution: The optimum, if it is known. `error` is measured against it.
-        lipschitz: The L of `lr: auto`. By default it is the largest curvature at the start.
+        lipschitz: The L of `lr: auto`. By default it is the largest curvature at the start, and
+            the step is lowered if the run meets a larger one.
         strong_convexity: The μ of `momentum: auto` and of OPAPC.
+        terms: For `train.solve`, a list of `{prox: ..., of: file.py:Name}`. Each applies a penalty
+            or constraint to a function of x, which returns a row for each agent.
     """
 
     features: Count | None = None
@@ -98,6 +107,7 @@ class ObjectiveKeys:
     solution: list[Any] | None = None
     lipschitz: Positive | None = None
     strong_convexity: Annotated[float, Field(ge=0)] | None = None
+    terms: list[Any] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -116,6 +126,9 @@ class Train:
         tolerance: Stop at a logged step where a problem's error is this small. For a model, the
             agents' disagreement and their movement since the last logged step must be this small,
             relative to the parameters.
+        solve: Run a problem or a linear model to a checked optimum, with no step to choose.
+            `steps` is then the most that it may take, by default 100,000. `tolerance` bounds its
+            stationarity, disagreement and violation, and is 1e-8 by default.
         pace: `auto` keeps a slow machine from slowing the others. A number is the seconds that a
             gradient may take.
         max_gradient_age: The most steps that a held gradient may be old under `pace`, by default
@@ -145,6 +158,7 @@ class Train:
     clip_grad_norm: Positive | None = None
     batch_norm: Literal["own", "mixed"] | None = None
     tolerance: Positive | None = None
+    solve: bool | None = None
     pace: Positive | Literal["auto"] | None = None
     max_gradient_age: Step | None = None
     patience: Count | None = None
@@ -262,6 +276,10 @@ class Config:
         if self.data is None:
             return {}
         return vars(self.data.shared) if self.data.is_code else self.data.options
+
+    @property
+    def terms(self) -> list[TermKeys]:
+        return (self.problem and self.problem.is_code and self.problem.shared.terms) or []
 
     @property
     def members_change(self) -> bool:

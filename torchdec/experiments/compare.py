@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from .._rules import RULES, Behaviour
-from ..config import Config, Layers
+from ..config import Config, Layers, live
 from ..files import disk
 from ..network import Summary, is_alone
 from ..runs.folder import COMPARISON, RunFolder, begun_in, claim
@@ -21,6 +21,7 @@ from ..training.identity import (
 from ..training.observer import Observer
 from ..training.opening import before_overwrite, new_job
 from ..training.own_code import code_digests, imported_digests
+from ..training.tasks import PointTask
 from .results import Comparison
 from .trials import Curve, Trial, plan, run
 
@@ -36,6 +37,8 @@ def compare(layers: Layers, overwrite: bool, observer: Observer) -> Comparison:
         job = new_job(SetUp(trial.configs[0], rules, compares=True))
         code = code_digests(job.config) | imported_digests(job.config)
         sources.insert(0, [code, data_digest(job.task), list(job.task.sample)])
+        if isinstance(job.task, PointTask) and job.task.solution is None:
+            sources[0].append("one reference")  # a stored curve may be against the run's own end
         trial.note_settings(job)
     ranks, seeds, runs = job.network.ranks, len(trials[0].configs), _digest_of(trials)
     path = _folder_of(layers, config, trials, *fresh_part(config, job.network))
@@ -59,7 +62,7 @@ def compare(layers: Layers, overwrite: bool, observer: Observer) -> Comparison:
                     trial.curves.append(curve)
                     observer.advanced(seed * len(trials) + number, {})
         assert config.compare is not None
-        comparison = Comparison(trials, config.compare, layers.name, path)
+        comparison = Comparison(trials, config.compare, _title(layers, config), path)
         with folder.writing():
             if folder.writes:
                 comparison.write()
@@ -69,6 +72,17 @@ def compare(layers: Layers, overwrite: bool, observer: Observer) -> Comparison:
         observer.note(f"The best lr of {'; '.join(methods)} is at the edge of its list. Try more.")
     observer.compared(comparison.results, path)
     return comparison
+
+
+def _title(layers: Layers, config: Config) -> str:
+    """The config's name or, if it has none, that of its problem or its data."""
+    subject = config.problem or config.data
+    if layers.name != "default" or subject is None:
+        return layers.name
+    name = subject.name or subject.options.get("file") or subject.options.get("files")
+    if str(name).startswith(live.PREFIX):
+        return str(name).split()[1]
+    return Path(str(name).rpartition(":")[2]).name
 
 
 def _digest_of(trials: list[Trial]) -> str:

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._checks import choose
 from ..config.schema import Compare
+from ..errors import InputError
 from ..files import disk
 from ..runs.logs import Events, csv_text
 from ..runs.pictures import picture_of
@@ -19,6 +20,7 @@ from .trials import COSTS, Trial, described
 
 _FIGURES = {
     "error": "relative error",
+    "stationarity": "stationarity",
     "objective_gap": "objective gap",
     "distance": "distance to the optimum",
     "train_loss": "training loss",
@@ -52,6 +54,11 @@ class Comparison:
             return [key for key in keys if all(key in curve.points[0] for curve in every)]
 
         self._figures, self._others = shared(_FIGURES), shared(_OTHER_FIGURES)
+        if not self._figures:
+            raise InputError(
+                "The runs have no figure in common: only some of their problems have a known "
+                "solution. Compare the convex problems apart from the others."
+            )
         self._costs = shared([*COSTS, "simulated_seconds"])
         self._metric = every[0].metric if every[0].metric in self._figures else self._figures[-1]
         self.results = self._table()
@@ -128,6 +135,7 @@ class Comparison:
                 row[f"{cost}_to_tolerance"] = None if middle == math.inf else middle
             for key in self._figures:
                 row[key] = float(np.median([curve.points[-1][key] for curve in trial.curves]))
+            row |= {"error": None} if "stationarity" in self._figures else {}
             for key in (key for key in _SCORES if key in known):
                 own = [curve.final.get(key) or 0 for curve in trial.curves]
                 row[key] = float(np.mean(own)) if key in trial.curves[0].final else None

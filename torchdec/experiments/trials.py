@@ -1,8 +1,10 @@
 """The runs of a comparison: which there are, and the curve that each gives."""
 
 import dataclasses
+import functools
 import math
 import time
+from collections.abc import Callable
 from typing import Any
 
 from .._checks import listing
@@ -17,15 +19,16 @@ from ..training.identity import without_paths
 from ..training.job import Job
 from ..training.opening import new_job
 from ..training.tasks import Parts, PointTask
+from .reference import reference_of
 from .sweeps import expand, spelled
 
 _BLOW_UP = 1e8  # times the first value
 _MODEL_POINTS = 20
-_LIMIT_STEPS = 3  # a problem without a known solution is run this many times as long
 
 
 COSTS = ("steps", "gradients", "rounds", "bytes", "seconds")
-_FALLING = ("error", "objective_gap", "distance", "train_loss")  # a tolerance can apply to these
+# A tolerance can apply to these.
+_FALLING = ("error", "stationarity", "objective_gap", "distance", "train_loss")
 
 
 @dataclasses.dataclass
@@ -154,24 +157,30 @@ def _as_variant(entry: Any) -> tuple[Any, dict[str, Any]]:
 def run(config: Config, rules: int, solutions: dict[str, Any]) -> Curve:
     set_up = SetUp(config, rules, compares=True, parts=Parts(solutions=solutions))
     job, seconds = new_job(set_up), 0.0
-    if isinstance(job.task, PointTask) and job.task.solution is None:
-        job.task.aim_at(_own_limit(config, rules))
+    point = job.task if isinstance(job.task, PointTask) else None
+    if point and point.solution is None and (found := reference_of(job, solutions)) is not None:
+        point.aim_at(found)
     job.begin()
     # A figure that is cheap is taken often, so the steps to the tolerance are right within 1 or 5%.
-    if config.problem:
+    measure: Callable[[], Metrics]
+    if point and point.solution is None:
+        measure, metric, fineness = functools.partial(_residuals, job), "stationarity", 100
+    elif point:
         measure, metric, fineness = job.task.measure, "error", 100
     elif job.task.gaps():
         measure, metric, fineness = job.task.gaps, "objective_gap", 20
     else:
         measure, metric, fineness = job.task.evaluate, "train_loss", 0
     y = (config.compare and config.compare.y) or metric
+    y = metric if (y, metric) == ("error", "stationarity") else y
     if y not in _FALLING and metric == "objective_gap":
         measure, fineness = job.task.evaluate, 0
     curve = Curve(y if y in _FALLING else metric, _settings_of(job))
-    while job.step < job.steps and not (curve.reached or curve.diverged):
+    while not (job.is_finished or curve.reached or curve.diverged):
         stride = max(job.step // fineness, 1) if fineness else math.ceil(job.steps / _MODEL_POINTS)
         start = time.perf_counter()
-        for _ in range(min(config.train.eval_every or stride, job.steps - job.step)):
+        until = job.step + (config.train.eval_every or stride)
+        while job.step < until and not job.is_finished:
             job.advance()
         seconds += time.perf_counter() - start
         curve.final = measure()
@@ -191,6 +200,13 @@ def run(config: Config, rules: int, solutions: dict[str, Any]) -> Curve:
     return curve
 
 
+def _residuals(job: Job) -> Metrics:
+    """The three figures, which one feature of the job gives."""
+    own = ({**feature.metrics(), **feature.scores()} for feature in job.features)
+    found = next(figures for figures in own if "stationarity" in figures)
+    return {key: math.inf if value is None else value for key, value in found.items()}
+
+
 def _costs_of(job: Job, seconds: float) -> dict[str, Any]:
     """An agent's gradients count as passes over its shard."""
     passes = job.step / job.task.steps_per_epoch * job.task.has_gradient
@@ -208,13 +224,3 @@ def _settings_of(job: Job) -> str:
     own["compression"] = resolved(job.config.compression)
     shown = {key: value for key, value in own.items() if value or key == "momentum"}
     return spelled({k: float(f"{v:.4g}") if isinstance(v, float) else v for k, v in shown.items()})
-
-
-def _own_limit(config: Config, rules: int) -> Any:
-    job = new_job(SetUp(config, rules, compares=True))
-    job.begin()
-    job.steps *= _LIMIT_STEPS
-    while job.step < job.steps:
-        job.advance()
-    job.network.router.settle()
-    return job.task.consensus().get_parameter("x").detach()

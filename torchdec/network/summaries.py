@@ -55,6 +55,7 @@ class Summary(enum.Enum):
     KEYS = "Public keys", Form.DIGESTS
     EARLIER_COLUMNS = "Columns of an earlier model", Form.TEXT
     CURVATURE = "Curvature", Form.NUMBERS
+    SOLVING = "Sums of a solver", Form.NUMBERS
     MODELS = "Models", Form.NUMBERS
     OPTIMIZER_STATE = "Optimizer state", Form.NUMBERS
     DISTANCES = "Distances", Form.NUMBERS

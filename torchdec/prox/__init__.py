@@ -12,7 +12,7 @@ with a warning.
 It imports no other package.
 """
 
-from .convex import L1, Distance, ElasticNet, GroupLasso, NuclearNorm, SquaredL2
+from .convex import L1, Distance, ElasticNet, GroupLasso, Hinge, NuclearNorm, SquaredL2
 from .nonconvex import L0, MCP, SCAD, Lq
 from .sets import Ball, Box, HalfSpace, Hyperplane, L1Ball, NonNegative, Simplex
 
@@ -27,6 +27,7 @@ __all__ = [
     "ElasticNet",
     "GroupLasso",
     "HalfSpace",
+    "Hinge",
     "Hyperplane",
     "L1Ball",
     "Lq",

@@ -141,8 +141,8 @@ class Prox:
         ):
             raise InputError(
                 f"The prox of {self!r} + {other!r} is not known. Add L1, SquaredL2 or ElasticNet "
-                "to Box or NonNegative, or give each term to different agents, with a weight of 0 "
-                "or a prox of their own at the others."
+                "to Box or NonNegative. For any other sum, keep one as the prox, and give td.solve "
+                "the other as td.Term(other, lambda: x)."
             )
         return Constrained(*terms)
 

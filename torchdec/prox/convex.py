@@ -40,6 +40,25 @@ class L1(Convex):
         return total(self.weight.like(x) * x.abs()).flatten()
 
 
+class Hinge(Convex):
+    """`weight · Σ max(x, 0)`. In a `Term` on `1 − label · score`, it is the loss of an SVM.
+
+    >>> Hinge(0.5)(torch.tensor([[2.0, 0.25, -1.0]]), 1.0)
+    tensor([[ 1.5000,  0.0000, -1.0000]])
+    """
+
+    entrywise = True
+
+    def __init__(self, weight: Any = 1.0) -> None:
+        self.weight = EntryWeights("Hinge's weight", weight)
+
+    def __call__(self, v: Tensor, step: Step) -> Tensor:
+        return v - v.clamp_min(0).clamp_max(step * self.weight.like(v))
+
+    def value(self, x: Tensor) -> Tensor:
+        return total(self.weight.like(x) * x.clamp_min(0)).flatten()
+
+
 class SquaredL2(Convex):
     """`weight/2 · ‖x‖²`."""
 

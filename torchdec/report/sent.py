@@ -27,6 +27,7 @@ MEANINGS = {
     "Public keys": "Public keys, from which pairs of sites derive their masks or noise.",
     "Columns of an earlier model": "The columns and scaling of the model that goes on learning.",
     "Curvature": "How sharply the loss bends, to choose the step.",
+    "Sums of a solver": "The model, its gradient, and lengths that steer the solver.",
     "Models": "The model's weights.",
     "Optimizer state": "Sums of the method's corrections and momentum.",
     "Distances": "How far the sites' models are from each other.",

@@ -28,6 +28,7 @@ NOT_SENT = frozenset(
     Summary[name]
     for name in (
         *("DESCRIPTION", "PROFILES", "SITE_SCORES", "OPTIMIZER_STATE", "NOISY_STATISTICS"),
+        "SOLVING",
         *("CURVES", "SCRIPT"),
     )
 )

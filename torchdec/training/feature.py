@@ -6,7 +6,7 @@ Its `Plan` acts before the job exists, and gives the `Feature` objects that act 
 import dataclasses
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 from torch import Tensor, nn
 
@@ -38,6 +38,17 @@ class Event:
     shown: bool = True
 
 
+class Driver(Protocol):
+    """A feature that takes the steps itself, as `Job.driver`."""
+
+    round_steps: int  # that each call takes
+
+    def take_steps(self) -> None: ...
+
+    @property
+    def has_ended(self) -> bool: ...
+
+
 class Feature:
     """Each hook does nothing here.
 
@@ -45,7 +56,7 @@ class Feature:
     is in `saved` or `saved_rows`, or is listed in `unsaved`. A test compares all other attributes.
     """
 
-    columns: tuple[str, ...] = ()  # the keys of `metrics`
+    columns: tuple[str, ...] = ()  # the keys of `metrics` and `scores`
     unsaved: tuple[str, ...] = ()  # attributes that may differ after a resume
     lr_factor = 1.0
 
@@ -62,6 +73,10 @@ class Feature:
 
     def metrics(self) -> Metrics:
         """All ranks call it at each logged step."""
+        return {}
+
+    def scores(self) -> Metrics:
+        """All ranks call it at each evaluation."""
         return {}
 
     def costs(self) -> Metrics:

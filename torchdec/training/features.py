@@ -15,6 +15,7 @@ from .personal.plan import PersonalPlan
 from .private.plan import PrivacyPlan
 from .research.plan import ResearchPlan
 from .secure.plan import SecurePlan
+from .solving.plan import SolvingPlan
 from .study.plan import StudyPlan
 from .timing.plan import TimingPlan
 
@@ -69,6 +70,7 @@ SWITCHES = {
     "liars": Switch("liars", lambda c: c.liars, "research.md#agents-that-lie"),
     "secure": Switch("secure", lambda c: c.secure, "secure-sums.md"),
     "alone": Switch("train.alone", lambda c: c.train.alone, "study.md#was-it-worth-joining"),
+    "solving": Switch("train.solve", lambda c: c.train.solve, "solving.md#from-a-config"),
 }
 METHODS = ("Adam", "LocalAdam", "DiLoCo")  # a run has one of them at most
 WITHOUT_ROUNDS = ("LocalAdam", "DiLoCo")  # they have no such key
@@ -103,10 +105,23 @@ CONFLICTS = {
     ("SVRG", "mixed BatchNorm"): "needs a loss that depends on its own rows alone",
     ("alone", "privacy"): "shares each site's exact scores",
     ("coefficients", "pretrained"): "is for a linear model of a table's columns",
+    **{("solving", name): "drives NIDS and the EXTRA and push families" for name in METHODS},
+    **{
+        ("solving", name): "needs exact gradients and exact messages in every step"
+        for name in ("compression", "local steps", "pacing", "privacy", "SVRG", "liars")
+    },
+    ("solving", "elastic"): "needs agents that all stay",
+    ("solving", "secure"): "sends a site's own model to its neighbours",
+    ("solving", "patience"): "stops at the optimum of the training rows",
+    ("solving", "personal"): "finds one model for all sites",
+    ("solving", "coefficients"): "finds the optimum, which that does by itself",
+    ("solving", "alone"): "chooses a step that the sites could not use alone",
+    ("solving", "pretrained"): "is for a problem or a linear model",
+    ("solving", "mixed BatchNorm"): "is for a problem or a linear model",
 }
 # The innermost comes first.
 PLANS: list[type[Plan]] = [StudyPlan, TimingPlan, ResearchPlan, ChecksPlan]
-PLANS += [PersonalPlan, PrivacyPlan, ElasticPlan, SecurePlan]
+PLANS += [PersonalPlan, PrivacyPlan, ElasticPlan, SecurePlan, SolvingPlan]
 
 
 def refuse_conflicts(config: Config) -> None:

@@ -125,7 +125,7 @@ def defining_settings(config: Config) -> dict[str, Any]:
 
 
 def has_live_objects(config: Config) -> bool:
-    return any(str(value).startswith(live.PREFIX) for value in flattened(resolved(config)).values())
+    return any(live.PREFIX in str(value) for value in flattened(resolved(config)).values())
 
 
 def digest(value: Any) -> str:

@@ -1,4 +1,4 @@
-"""A config brought to life: the network, the task and the optimizer, one step at a time."""
+"""Builds the network, the task and the optimizer from a config, and takes their steps."""
 
 import functools
 import math
@@ -20,7 +20,7 @@ from ..optim.tuning import check_network
 from ..prox.base import Constrained
 from ..runs.logs import Metrics
 from ..topology.naming import with_names
-from .feature import Feature, SetUp
+from .feature import Driver, Feature, SetUp
 from .identity import shared_settings
 from .optimizer_setup import build_optimizer
 from .tasks import ModelTask, ObjectiveTask, ProblemTask, Task
@@ -35,7 +35,7 @@ class Job:
 
     def __init__(self, set_up: SetUp) -> None:
         config, rules, names = set_up.config, set_up.rules, set_up.agent_names
-        self._watchful, self.rules = not set_up.compares, rules
+        self.compares, self.rules = set_up.compares, rules
         config = config if Behaviour.BALANCED_DIGRAPHS.holds(rules) else config.with_weights(None)
         dtype = getattr(torch, config.dtype)
         like = torch.zeros((), dtype=dtype, device=use_device(config.device, dtype))
@@ -45,6 +45,7 @@ class Job:
         self.network = network = Network(topology, timeout=config.timeout, **set_up.network_options)
         self.features: list[Feature] = []
         self.fitted_by: str | None = None  # what takes the optimizer's place, if anything
+        self.driver: Driver | None = None
         self.warnings: list[str] = []  # shown before all else
         # Only noisy statistics need the cells apart, and they compare that by themselves. So a
         # new site can still join a job that began before.
@@ -93,7 +94,8 @@ class Job:
 
     @property
     def is_finished(self) -> bool:
-        return self.step + self.lost_steps >= self.steps
+        has_ended = self.driver is not None and self.driver.has_ended
+        return has_ended or self.step + self.lost_steps >= self.steps
 
     def begin(self) -> None:
         """End the set-up."""
@@ -111,6 +113,10 @@ class Job:
         return lr * ((step + 1) / warmup) if step < warmup else lr
 
     def advance(self) -> None:
+        if self.driver:
+            self.driver.take_steps()
+            self.step += self.driver.round_steps
+            return
         task = self.task
         lr = self.scheduled(self.lr, self.step + self.lost_steps, self.steps)
         compute = functools.partial(task.compute_gradients, self.step)
@@ -124,7 +130,7 @@ class Job:
             functools.partial(task.losses, self.step) if task.shares_scores else None
         )
         sizes = compute()
-        if self._watchful:
+        if not self.compares:
             self._require_bounded(sizes)
         if self._subgradient:
             for parameter in task.penalized:
@@ -137,6 +143,8 @@ class Job:
     @property
     def round_steps(self) -> int:
         """The steps between two times at which the ranks talk anyway, and so can log or stop."""
+        if self.driver:
+            return self.driver.round_steps
         return self.optimizer.local_steps if isinstance(self.optimizer, OuterLoop) else 1
 
     @property
@@ -161,6 +169,10 @@ class Job:
             "bytes_sent": self.optimizer.bytes_sent,
             **{key: value for own in self.features for key, value in own.metrics().items()},
         }
+
+    def evaluate(self) -> Metrics:
+        scores = self.task.evaluate()
+        return scores | {key: value for own in self.features for key, value in own.scores().items()}
 
     def rows(self) -> Tensor:
         """A copy of each local agent's parameters."""

@@ -40,7 +40,7 @@ class Monitor:
         metrics = job.measure()
         progress["converged"] = self._tolerance.is_met(metrics)
         if is_scored or progress["converged"]:
-            metrics |= job.task.evaluate()
+            metrics |= job.evaluate()
             best = progress["best"] = update_best(progress.get("best"), job.task, job.step, metrics)
             self._watch_lag(metrics)
             if best and best["evaluations_since"] == job.config.train.patience:
@@ -86,7 +86,7 @@ class Tolerance:
     """
 
     def __init__(self, job: Job) -> None:
-        self._job, self._limit = job, job.config.train.tolerance
+        self._job, self._limit = job, None if job.driver else job.config.train.tolerance
         self.before = job.rows() if self._limit else torch.zeros(0)
 
     def is_met(self, metrics: Metrics) -> bool:

@@ -62,6 +62,8 @@ def warn_of_unlike_code(config: Config, network: Network) -> None:
 def _homes(config: Config) -> dict[str, str]:
     """The file or module of each section that is the user's own."""
     own = {key: c for key, c in vars(config).items() if isinstance(c, Choice) and c.is_code}
+    for number, term in enumerate(config.terms, 1):
+        own |= {f"term{number}.{key}": c for key, c in vars(term).items() if c.is_code}
     return {key: str(choice.name).rpartition(":")[0] for key, choice in own.items()}
 
 

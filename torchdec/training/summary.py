@@ -9,6 +9,7 @@ from .._version import __version__
 from ..optim.few_rounds import OuterLoop
 from ..optim.tuning import Analysis
 from ..optim.tuning.rounds import mixing_polynomial
+from ..solving.verdict import FIGURES
 from ..topology.varying import is_reliable
 from .job import Job
 
@@ -44,12 +45,13 @@ def summarize(job: Job, progress: dict[str, Any], resumed: int) -> tuple[nn.Modu
     }
     summary |= {key: metrics.get(key) for key in _FIGURES} | {"bytes_sent": last["bytes_sent"]}
     summary |= {key: value for key, value in metrics.items() if key.startswith("test_")}
+    summary |= {key: last[key] for key in FIGURES if key in last}
     summary |= {"sparsity": _sparsity(job, model), "lr": job.lr}
     summary |= {"local_steps": job.round_steps} if isinstance(job.optimizer, OuterLoop) else {}
     summary |= {"seconds": progress["seconds"], "resumed_from": resumed}
     is_past_its_best = best and best["step"] < job.step  # more steps would not help
     done = progress["converged"] or is_past_its_best
-    summary["not_converged"] = None if done else _shortfall(job, last)
+    summary["not_converged"] = None if done or job.driver else _shortfall(job, last)
     summary["slow_mixing"] = _slow_mixing(job, *progress.get("lag", [0.0, 0]))
     summary |= {"analysed": job.task.analysed} if job.task.analysed else {}
     summary |= {"curves": job.task.curves(model), "sites": job.task.site_scores(model)}

@@ -36,6 +36,7 @@ class Router:
         self._period = rounds_of(topology).period
         self.changes = self._period != 1
         self.is_stepping = False
+        self.sends_ahead = True  # whether a step may start the next step's round
         self.liars: Any = None  # in a simulation: their `agents`, and `messages` from all rows
         self.part: int | None = None  # where agents span ranks, it tells their networks apart
         self._routes: dict[int, Route] = {}

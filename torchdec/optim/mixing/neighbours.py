@@ -119,7 +119,7 @@ class Neighbours:
 
     def send_ahead(self) -> None:
         """Start the next step's round, which the optimizer does after each step."""
-        for link in self._ahead if self.due else ():
+        for link in self._ahead if self.due and self._network.router.sends_ahead else ():
             link.send()
 
     def _registered(self, link: _Sender, ahead: bool) -> _Sender:

@@ -31,10 +31,11 @@ class PointTask(Task):
         assert config.problem is not None
         self._start = start
         self.x = self.network.parameter(torch.from_numpy(start[self.network.local]).to(like))
+        self.start = self.x.detach().clone()
         self.module, self.penalized = nn.ParameterDict({"x": self.x}), [self.x]
         self.facts = {"problem": config.problem.name, "features": self.x[0].numel()}
         self.record, self.notes = {}, []
-        self._far = 100 * tolerance if (tolerance := config.train.tolerance) else _FAR
+        self.far = 100 * tolerance if (tolerance := config.train.tolerance) else _FAR
         self.solution: Tensor | None = None
         if solution is not None:
             self.aim_at(torch.from_numpy(solution))
@@ -79,7 +80,7 @@ class PointTask(Task):
 
     def shortfall(self, metrics: Metrics) -> str | None:
         error = metrics.get("error") or 0
-        return f"the error is still {error:.2g}" if error > self._far else None
+        return f"the error is still {error:.2g}" if error > self.far else None
 
 
 class ProblemTask(PointTask):

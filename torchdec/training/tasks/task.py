@@ -12,6 +12,7 @@ from ...agents import consensus_model
 from ...network import Network, Summary
 from ...prox.sets import Constraint
 from ...runs.logs import Metrics
+from ...solving import Term
 from ..linear.fit import LinearFit
 from .weighted_batches import WeightedBatches
 
@@ -23,6 +24,7 @@ class Task:
     module: nn.Module  # its parameters have a row per local agent
     prox: Any
     penalized: list[Tensor]  # the parameters that the prox acts on
+    terms: Sequence[Term] = ()
     without_decay: Sequence[Tensor] = ()
     columns: tuple[str, ...]  # the keys of `measure` and `evaluate`
     facts: dict[str, Any]  # what was understood of the data

@@ -1,0 +1,1 @@
+"""`train.solve`, and the checks that every run on a problem gets."""
