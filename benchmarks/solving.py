@@ -41,6 +41,8 @@ class Ended(Exception):
 class Race:
     """Counts the gradients, and ends a run that has arrived, diverged or used `most` of them."""
 
+    may_diverge = True
+
     def __init__(self, problem, most=MOST):
         self.problem, self.most, self.solution = problem, most, torch.tensor(problem.solution)
         self.gradients, self.seconds, self._start = 0, math.inf, time.perf_counter()
@@ -49,7 +51,8 @@ class Race:
         distance = (x.detach() - self.solution).norm() / AGENTS**0.5 / self.solution.norm()
         if distance < 1e-6:
             self.seconds = time.perf_counter() - self._start
-        if not 1e-6 <= distance < 1e6 or self.gradients >= self.most:
+        has_diverged = self.may_diverge and not distance < 1e6
+        if distance < 1e-6 or has_diverged or self.gradients >= self.most:
             raise Ended
         self.gradients += 1
         return self.problem.loss(x)
@@ -71,6 +74,7 @@ def start(problem, graph):
 
 def solved(problem, method, graph):
     (network, x), race = start(problem, graph), Race(problem)
+    race.may_diverge = False  # it takes a block again that has blown up
     terms = [td.Term(prox, lambda of=of: of(x)) for prox, of in problem.terms]
     with contextlib.suppress(Ended):
         td.solve(lambda: race.loss(x), [x], network, method=method, prox=problem.prox, terms=terms)
@@ -159,7 +163,7 @@ def large(agents, width, **options):
 
 def scale():
     result, seconds = large(AGENTS, 10**6)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
     print(f"A million variables: {result.message} {result.steps} steps of {seconds:.2f} s")
     print(f"The peak of the process: {peak:.2f} GB", flush=True)
     for _ in range(3):

@@ -2,7 +2,7 @@
 
 Each rank has 16 matrices, and all ranks are linked. Each entry runs in processes of its own.
 
-python benchmarks/step_cost.py [--ranks 2] [--side 1000] [ENTRY ...]
+python benchmarks/step_cost.py [--ranks 2] [--side 1000] [--fused] [ENTRY ...]
 """
 
 import argparse
@@ -34,6 +34,7 @@ ENTRIES = {
     "NIDS": (NIDS, MOMENTUM, SGD, 11),
     "NIDS, 4 bits": (NIDS, MOMENTUM | FOUR_BITS, SGD, 11),
     "PG-ExtraPush": (PGExtraPush, MOMENTUM, SGD, 10),
+    "PG-ExtraPush, l1": (PGExtraPush, MOMENTUM | {"prox": td.prox.L1(1e-4)}, SGD, 10),
     "PG-ExtraPush, 4 bits": (PGExtraPush, MOMENTUM | FOUR_BITS, SGD, 11),
 }
 STEPS = 20  # a whole round of LocalAdam
@@ -48,6 +49,7 @@ def cpu_seconds(step: Callable[[], object]) -> float:
 
 def measure(name: str, side: int) -> None:
     method, options, rival, passes = ENTRIES[name]
+    options = options | {"fused": args.fused}
     network = td.Network(td.topology.complete(int(os.environ["WORLD_SIZE"])))
 
     def matrices(length: int) -> list[torch.Tensor]:
@@ -56,7 +58,9 @@ def measure(name: str, side: int) -> None:
             matrix.grad = torch.randn_like(matrix)
         return made
 
-    cpu_seconds(method(matrices(8), network, 1e-3, **options).step)  # loads the code
+    cpu_seconds(
+        method(matrices(200 if args.fused else 8), network, 1e-3, **options).step
+    )  # loads the code
     parameters = matrices(side)
     before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     cpu_seconds((ours := method(parameters, network, 1e-3, **options)).step)
@@ -76,6 +80,7 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("entries", nargs="*", default=list(ENTRIES))
 parser.add_argument("--ranks", type=int, default=2)
 parser.add_argument("--side", type=int, default=1000, help="of each matrix")
+parser.add_argument("--fused", action="store_true")
 args = parser.parse_args()
 if "RANK" in os.environ:
     torch.set_num_threads(1)
@@ -84,4 +89,5 @@ else:
     launch = [sys.executable, "-m", "torch.distributed.run", "--standalone", "--nproc-per-node"]
     for entry in args.entries:
         words = [*launch, args.ranks, __file__, entry, "--side", args.side]
+        words += ["--fused"] * args.fused
         subprocess.run(list(map(str, words)), check=True, env=os.environ | {"OMP_NUM_THREADS": "1"})

@@ -25,6 +25,7 @@ SIZES = {
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("size", choices=SIZES)
 parser.add_argument("--steps", type=int, help="per round")
+parser.add_argument("--fused", action="store_true")
 args = parser.parse_args()
 widths, batch, steps = SIZES[args.size]
 
@@ -49,6 +50,7 @@ def sgd(parameters: object) -> torch.optim.Optimizer:
 
 def pg_extra_push(network: td.Network) -> Step:
     model, options = mlp(*widths), {"momentum": 0.9, "prox": td.prox.L1(1e-4)}
+    options["fused"] = args.fused
     return stepper(model, td.optim.PGExtraPush(model.parameters(), network, 1e-4, **options))
 
 

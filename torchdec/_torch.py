@@ -101,3 +101,10 @@ def refresh_flat_weights(layer: nn.RNNBase) -> None:
 
 def uncompiled(model: nn.Module) -> nn.Module:
     return getattr(model, "_orig_mod", model)
+
+
+def sizes_kept_apart() -> contextlib.AbstractContextManager[Any]:
+    """A block in which `torch.compile` does not take sizes that happen to be equal for one."""
+    from torch.fx.experimental import _config
+
+    return _config.patch(use_duck_shape=False)  # type: ignore[attr-defined]

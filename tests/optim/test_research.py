@@ -130,5 +130,5 @@ def test_a_config_lists_the_terms_and_other_sums_are_refused():
     assert run.summary["distance"] < 1e-4 and run.model.weight.min() == 0
     assert td.train("run/config.yaml").summary == run.summary
     for first, second in [(L1(1), Ball(1)), (L1(1), L1(1)), (L1(1) + Box(), Box()), (L1(1), 3)]:
-        with pytest.raises(td.InputError, match="different agents"):
+        with pytest.raises(td.InputError, match="td.Term"):
             first + second

@@ -40,7 +40,7 @@ class OptimizerKeys:
         local_steps: The number of steps for each round of messages. `local_adam` has 20 by default
             and `diloco` 30, and those two take `auto`.
         subgradient: Descend along the penalty's subgradient, in place of applying its prox.
-        fused: It is accepted, and has no effect.
+        fused: Compile the step of the main methods into one or two passes over memory.
     """
 
     lr: Lr | None = None

@@ -12,24 +12,22 @@ from typing_extensions import TypeVar
 from .._checks import number_in
 from ..errors import InputError
 from ..network import Cause, Network, Summary
-from ..network.exchange import Compression, column_of
-from ..network.multi_rank_agents import warn_of_all_reduce
+from ..network.exchange import Compression
 from ..network.placement import mark_unsent
 from ..topology.varying import union_of
 from . import signatures
 from .checks import (
     check_group,
     check_group_suits,
-    drifting,
     model_facts,
     require_common_prox,
+    require_network,
     setting_facts,
     share_out,
     start_alike,
     warn_of_stacked_dimensions,
 )
-from .clipping import OwnClippingWatch, clip_, warn_of_moved_optimum
-from .direction import DirectStep, MomentumDirection, OptimizerDirection, direction_defaults
+from .direction import direction_defaults
 from .local_optimizers import LocalOptimizer
 from .mixing import Neighbours
 from .personal import PersonalSteps, check_personal
@@ -38,21 +36,18 @@ from .state import (
     Progress,
     Rows,
     any_trained,
-    average_newly_frozen,
-    follow_lr,
-    follow_momentum,
     is_own,
     shared_groups,
 )
 from .state.parameters import moved_to
-from .supervisor import Supervisor
-from .torch_protocol import TorchProtocol, supervisor_of
+from .stepping import Stepping
+from .torch_protocol import supervisor_of
 from .tuning import METHODS, Analysis, Loop, Traits, check_setting
 
 Scratch = TypeVar("Scratch", default=Any)
 
 
-class DecentralizedOptimizer(TorchProtocol, Generic[Scratch]):
+class DecentralizedOptimizer(Stepping, Generic[Scratch]):
     """Minimizes `Σ_i s_i(x) + r_i(x)` over a network. `.grad` holds each agent's ∇s_i.
 
     Building it, `step` and `load_state_dict` must happen on every rank, in the same order. In the
@@ -76,25 +71,27 @@ class DecentralizedOptimizer(TorchProtocol, Generic[Scratch]):
         local_steps: Communicate only at every so many steps.
         compression: `Quantize`, `Sparse`, `TopK` or `RandomK`.
         sync_init: Start plain parameters from rank 0's values.
-        fused: Accepted, with no effect.
+        fused: Compile the step of the EXTRA and push families, `NIDS`, `Adam` and `LocalAdam` into
+            one or two passes over memory. The results agree up to rounding.
     """
 
     traits: ClassVar[Traits] = Traits()
     scaled_with_lr: ClassVar[tuple[str, ...]] = ()  # state that is proportional to the step
     by_pieces: ClassVar[bool] = False  # if so, `update` gets a gradient for each parameter
     scratch: Scratch
+    fused = False
     max_grad_norm: float | None = None
     closure: Callable[[], Any] | None = None  # the last one that `step` was given
-    _own_clipping: OwnClippingWatch | None = None
-    _settings: tuple[str, ...] = ()  # the attributes from `settings_for`
-    _rows: Rows | None = None
     _personal: PersonalSteps | None = None
 
     def __init_subclass__(cls, abstract: bool = False, **options: Any) -> None:
         super().__init_subclass__(**options)
         if "__init__" in vars(cls):
             signatures.spell_out(cls.__init__, super(cls, cls).__init__)  # type: ignore[misc]
-        if cls.__module__.startswith(f"{__package__}.") and not abstract:
+        is_ours = cls.__module__.startswith(f"{__package__}.")
+        if "update" in vars(cls) and not is_ours:  # it expects the gradient that the docs promise
+            cls._takes_raw_gradients = False
+        if is_ours and not abstract:
             METHODS[cls.__name__] = cls
 
     def __init__(
@@ -115,11 +112,8 @@ class DecentralizedOptimizer(TorchProtocol, Generic[Scratch]):
         fused: bool = False,
         **unknown: Never,
     ) -> None:
-        if not isinstance(network, Network):
-            raise InputError(
-                f"The second argument must be a td.Network, but is {network!r}. "
-                "Pass td.Network(topology)."
-            )
+        require_network(network)
+        self.fused = bool(fused)
         self.network, name = network, type(self).__name__
         self._local_optimizer, self._compression = local_optimizer, compression
         self._sync_init, self._progress = sync_init, Progress(local_steps)
@@ -227,9 +221,7 @@ class DecentralizedOptimizer(TorchProtocol, Generic[Scratch]):
         self.closure = closure or self.closure
         has_personal = any(map(is_own, self.param_groups))
         if has_personal and not (self.network.membership or any_trained(self.param_groups)):
-            self.network.router.settle()
-            self._rows = None
-            average_newly_frozen(shared_groups(self.param_groups), self.state, self.network)
+            self._rest()
         else:
             supervisor_of(self.network).run(self, self._progress, self._advance)
         if has_personal:
@@ -238,100 +230,6 @@ class DecentralizedOptimizer(TorchProtocol, Generic[Scratch]):
             )
             self._personal.take(self)
         return loss
-
-    @torch.compiler.disable
-    def _advance(self, supervisor: Supervisor, anew: bool = False) -> None:
-        self.network.router.begin_step(self._progress.steps + 1, self._progress.traffic)
-        with torch.set_grad_enabled(False):
-            rows = self._laid_out(anew)
-            if torch.is_autocast_enabled(rows.device_type):
-                with torch.autocast(rows.device_type, enabled=False):
-                    self._take_step(rows, supervisor)
-            else:
-                self._take_step(rows, supervisor)
-
-    def _laid_out(self, anew: bool = False) -> Rows:
-        groups = shared_groups(self.param_groups)
-        if anew or not (self._rows and self._rows.is_current(groups, self.state)):
-            self._rows = None  # frees the old buffers first
-            self._rows = self._lay_out(groups)
-        return self._rows
-
-    def _take_step(self, rows: Rows, supervisor: Supervisor) -> None:
-        progress, router = self._progress, self.network.router
-        rows.overflowed = bool(getattr(self, "found_inf", False))
-        rows.resting = getattr(self, "resting", None)
-        supervisor.before_gradient(self, rows)
-        if rows.is_new:
-            average_newly_frozen(shared_groups(self.param_groups), self.state, self.network)
-            rows.is_new = False
-        follow_momentum(rows)
-        if check := progress.traffic.settings_check:
-            own = [getattr(self, name) for name in self._settings]
-            check.hold(progress.steps + 1, *drifting(shared_groups(self.param_groups), own))
-        set_aside = follow_lr(rows, self.state, self.scaled_with_lr) if self.scaled_with_lr else ()
-        if self.network.size > 1 and not self.max_grad_norm:
-            self._own_clipping = self._own_clipping or OwnClippingWatch()
-            self._own_clipping.look(rows, progress.steps + 1)
-        supervisor.before_direction(self, rows)
-        gradient = self._find_direction(rows)
-        router.is_stepping = True
-        try:
-            self.update(rows, gradient)
-        finally:
-            router.is_stepping = False
-        for values, kept in set_aside:
-            values.copy_(kept)
-        progress.steps += 1
-        if check:
-            check.check()
-        self._wire.send_ahead()
-
-    def _find_direction(self, rows: Rows) -> Any:
-        """What `update` gets as its gradient: None if a local optimizer has taken the step."""
-        is_adjusted = self.max_grad_norm or self._local_optimizer or self.always_pools()
-        scale, groups = getattr(self, "grad_scale", None), [span.group for span in rows.spans]
-        is_raw = self.by_pieces and not (is_adjusted or rows.overflowed) and rows.resting is None
-        if is_raw and not any(_changes_gradient(group, self.traits) for group in groups):
-            return rows.flat_gradients(scale)
-        gradient = self._direction(scale, self._pool_and_clip if is_adjusted else None)
-        if gradient is None:
-            return None
-        if rows.resting is not None and not self.traits.exact_mean:
-            gradient = gradient * column_of(~rows.resting, gradient)
-        gradient = rows.preconditioned(gradient)
-        return rows.flat(gradient) if self.by_pieces else gradient
-
-    def _pool_and_clip(self, gradient: Tensor) -> bool:
-        is_pooled, rows, local = self.pool_gradient(gradient), self._rows, self._local_optimizer
-        if rows is not None and self.max_grad_norm and (is_pooled or not rows.overflowed):
-            centre = None if is_pooled or local else self.cancelled_gradient(rows)
-            lengths = clip_(rows, gradient, self.max_grad_norm, centre)
-            is_biased = centre is None and not is_pooled and self.network.size > 1
-            if is_biased and (lengths > self.max_grad_norm).any():
-                warn_of_moved_optimum(type(self).__name__, local is not None)
-        return is_pooled
-
-    def _lay_out(self, groups: list[dict[str, Any]]) -> Rows:
-        """Make the matrices and links for the parameters as they are now."""
-        self.network.router.settle()
-        if self._agreed != model_facts(groups):
-            self._agree([])
-        rows = Rows(groups, self.state, len(self.network.local))
-        if not hasattr(self, "_wire"):
-            warn_of_all_reduce(rows.parameters, self.network.ranks.members)
-        self._wire = Neighbours(self.network, rows, self._progress, self._compression)
-        self._rebuilt = ("_rows", "_direction", "_wire")
-        if (scratch := self.make_scratch(rows, self._wire)) is not None:
-            self.scratch, self._rebuilt = scratch, (*self._rebuilt, "scratch")
-        rows.place_the_rest()
-        build = self._local_optimizer
-        self._direction = MomentumDirection(rows, decays=not self.traits.adaptive)
-        if build and self.traits.exact_mean and not rows.has_prox:
-            self._direction = DirectStep(rows, self.state, build, not self.traits.local_steps)
-        elif build:
-            self._direction = OptimizerDirection(rows, self.state, build)
-        return rows
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         super().add_param_group(param_group)
@@ -360,8 +258,3 @@ class DecentralizedOptimizer(TorchProtocol, Generic[Scratch]):
         start_alike(new_groups, facts, self._sync_init, self.network)
         if self.traits.prox == "common":
             require_common_prox(new_groups, type(self).__name__, self.network)
-
-
-def _changes_gradient(group: dict[str, Any], traits: Traits) -> bool:
-    decays = group["weight_decay"] and not traits.adaptive
-    return bool(decays or group["momentum"] or "entry_steps" in group)

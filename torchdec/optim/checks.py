@@ -189,3 +189,11 @@ def require_common_prox(groups: list[Group], name: str, network: Network) -> Non
             "those of td.prox. For any other prox, use one of: "
             f"{methods_with(lambda traits: traits.local_steps)}."
         )
+
+
+def require_network(network: Any) -> None:
+    if not isinstance(network, Network):
+        raise InputError(
+            f"The second argument must be a td.Network, but is {network!r}. "
+            "Pass td.Network(topology)."
+        )

@@ -37,6 +37,10 @@ class TorchProtocol(torch.optim.Optimizer):
 
         return step
 
+    def push_sum_weights(self) -> Any:
+        """Each local agent's w as an array, or None if the method or the graph needs none."""
+        return self._progress.numbers.get("weight")
+
     def state_dict(self) -> dict[str, Any]:
         """A snapshot of this rank's state. It leaves out the prox, which is code."""
         return saving.complete(self, self.network, self._progress, super().state_dict())

@@ -1,5 +1,6 @@
 """An existing optimizer, driven step by step, whose whole state can be read and replaced."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -29,24 +30,25 @@ class Method:
         self.lr = 1.0
 
     def load(self, parts: list[Tensor], lr: float) -> None:
-        (x, *corrections), variables, self.lr = parts, self._variables, lr
-        variables.write(x)
+        variables, self.lr = self._variables, lr
+        variables.write(parts[0])
         self.subgradients: list[Tensor] = []
         for group in self.optimizer.param_groups:
             group["lr"] = group["state_lr"] = lr
-        named = {"x": x} | {n: lr * own for n, own in zip(self._names, corrections, strict=True)}
-        for name, matrix in named.items():
+        for name, matrix in zip(("x", *self._names), parts, strict=True):
+            factor = 1.0 if name == "x" else lr
             for parameter, part in zip(variables.parameters, variables.split(matrix), strict=True):
                 state = self.optimizer.state[parameter]
                 if name in state:
-                    state[name].copy_(part)
-                else:
-                    state[name] = part.clone()
+                    torch.mul(part, factor, out=state[name])
+                elif name != "x":  # a method that keeps x starts it at the parameters
+                    state[name] = factor * part
 
-    def read(self) -> list[Tensor]:
+    def read(self) -> Iterator[Tensor]:
         states = [self.optimizer.state[parameter] for parameter in self._variables.parameters]
-        held = (self._variables.join([state[name] for state in states]) for name in self._names)
-        return [self._variables.read(), *(matrix.div_(self.lr) for matrix in held)]
+        yield self._variables.read()
+        for name in self._names:
+            yield self._variables.join([state[name] for state in states]).div_(self.lr)
 
     def step(self, gradient: Tensor) -> None:
         self._variables.set_gradient(gradient)
@@ -65,7 +67,9 @@ class Method:
             router.sends_ahead = True
             for group, prox in zip(groups, proxes, strict=True):
                 group["prox"] = prox
-        self.subgradients = [torch.zeros_like(gradient) for _ in range(2 * self.has_prox)]
+        self.subgradients = [gradient.new_zeros(()).expand_as(gradient)] * (2 * self.has_prox)
+        for kind in {may_constrain(prox) for prox in proxes if prox is not None}:
+            self.subgradients[kind] = torch.zeros_like(gradient)
         for slot, group in enumerate(self._variables.groups):
             if group["prox"] is not None:
                 matrix = self.subgradients[may_constrain(group["prox"])]

@@ -1,6 +1,7 @@
 """The loop that takes a method's steps in blocks, and revises its constants after each."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -155,7 +156,11 @@ class Solver:
             term.probe(x, reach)
         curvature.probe(x, gradient, reach, terms)
         method.last_step(whole)
-        end = variables.join(self._parts(method.read()))
+        del x
+        end = torch.empty_like(self.start)
+        new = itertools.chain(method.read(), (term.t for term in terms))
+        for part, values in zip(self._split(end), new, strict=True):
+            part.copy_(values.reshape(part.shape))
         sums = self._sums(end, gradient, whole)
         gains = torch.stack([torch.ones_like(curvature.probed), *(t.end_block() for t in terms)])
         maxima = {"secant": curvature.secant.max(), "probed": curvature.probed.max()}

@@ -30,6 +30,7 @@ def build_optimizer(
     options |= {
         key: getattr(keys, key) for key in ("momentum", "nesterov", "weight_decay", "local_steps")
     }
+    options |= {"fused": True} if keys.fused else {}
     with network.ranks.together(Cause.SETTINGS):
         if local := keys.local_optimizer:
             options["local_optimizer"] = functools.partial(local.target, **local.options)

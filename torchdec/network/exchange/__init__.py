@@ -4,7 +4,7 @@ It imports `transport`. Optimizers reach it through `Router`.
 """
 
 from .all_ranks import AllRanks
-from .channel import Channel, column_of
+from .channel import Channel, Differences, column_of
 from .codecs import Compression, Gains
 from .compressed_channel import CompressedChannel
 from .rank_sum import RankSum, hops_for

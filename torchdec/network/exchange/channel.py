@@ -12,6 +12,7 @@ from .router import Router
 
 _CUDA_MATMUL: Any = torch.backends.cuda.matmul
 _CPU_MATMUL: Any = torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
+_MOST_HEARD, _LEAST_LATER = 8, 2**14  # rows, and entries of each
 
 
 class _Views(NamedTuple):
@@ -19,6 +20,21 @@ class _Views(NamedTuple):
     tables: list[torch.Tensor]  # one for each part
     own: torch.Tensor | None  # the local rows after the first, if there are any
     remote: torch.Tensor | None
+
+
+class Differences(NamedTuple):
+    """One agent's `Σ_j weights_j (heard_j − own)`, for whoever needs it to form where it reads."""
+
+    weights: torch.Tensor
+    heard: list[torch.Tensor]
+    own: str  # the name under which `of` finds the row that the agent sent
+
+    def of(self, rows: dict[str, torch.Tensor]) -> torch.Tensor:
+        own = rows[self.own]
+        total = (self.heard[0] - own).mul_(self.weights[0])
+        for k in range(1, len(self.heard)):
+            total = total.addcmul_(self.heard[k] - own, self.weights[k])
+        return total
 
 
 class Channel:
@@ -65,10 +81,31 @@ class Channel:
             self._views, self._earlier = self._earlier, self._views
         if inbox is not self._views.inbox:
             self._views = self._views_of(inbox)
+        self._is_centred = False
+
+    def _table(self, part: int) -> torch.Tensor:
+        """The rows after the first local one, less that one."""
+        if self._is_centred:
+            return self._views.tables[part]
+        self._is_centred = True
         if self._views.own is not None:
             torch.sub(self._others, self._first, out=self._views.own)
         if self._views.remote is not None:
             self._views.remote.sub_(self._first)
+        return self._views.tables[part]
+
+    def pull_later(self, weights: str | torch.Tensor, own: str) -> torch.Tensor | Differences:
+        """`pull` of the first part. For one agent's long row, it is left to the caller's pass."""
+        heard = self._views.tables[0]
+        is_alone = not len(self._others) and not self._router.liars and not self._is_centred
+        if not (is_alone and 0 < len(heard) <= _MOST_HEARD and self._width >= _LEAST_LATER):
+            return self.pull(weights)
+        matrix = self.route.named_matrix(weights, heard) if isinstance(weights, str) else weights
+        return Differences(matrix[0], list(heard.split(1)), own)
+
+    def their_inbox(self, round_: int) -> torch.Tensor | None:
+        """A neighbour's memory, which the caller must fill as it does the parts."""
+        return self._buffers.their_inbox(round_)
 
     def halo_weights(self) -> np.ndarray:
         return self._buffers.halo_numbers
@@ -86,7 +123,7 @@ class Channel:
         """
         out = self._pulls[part]
         matrix = self.route.named_matrix(weights, out) if isinstance(weights, str) else weights
-        out = multiply(matrix, self._views.tables[part], out, plus)
+        out = multiply(matrix, self._table(part), out, plus)
         if liars := self._router.liars:
             dense = matrix.to_dense()
             heeded = torch.cat([-dense.sum(1, keepdim=True), dense], 1)[:, liars.agents]
@@ -95,7 +132,7 @@ class Channel:
 
     def differences(self, part: int, runs: list[slice]) -> Iterator[torch.Tensor]:
         """`r_j − r_i` for each run of the arcs into local agents i, as new tensors."""
-        table, route, liars = self._views.tables[part], self.route, self._router.liars
+        table, route, liars = self._table(part), self.route, self._router.liars
         rows = torch.cat([table.new_zeros(1, self._width), table])
         lies = self._falsehoods(part) if liars else rows
         for run in runs:
@@ -156,4 +193,4 @@ def _product(matrix: torch.Tensor, table: torch.Tensor, out: torch.Tensor) -> No
 
 def column_of(values: np.ndarray, like: torch.Tensor) -> torch.Tensor:
     """One number per agent, ready to broadcast against rows."""
-    return torch.from_numpy(values[:, None]).to(like)
+    return torch.from_numpy(values[:, None]).to(like, non_blocking=True)

@@ -29,12 +29,31 @@ class Compression:
 
     is_sparse: ClassVar[bool] = False  # whether it leaves out most entries
     is_blockwise: ClassVar[bool] = False  # whether a long row may be packed in runs
+    _is_keyless: ClassVar[bool] = False  # whether all agents and rounds decode alike
 
     def encode(self, rows: Tensor, agents: range, round_: int) -> Tensor:
         raise NotImplementedError
 
     def decode(self, packed: Tensor, width: int, dtype: torch.dtype, round_: int) -> Tensor:
         raise NotImplementedError
+
+    def encode_each(self, rows: Tensor, agents: range, rounds: list[int]) -> Tensor:
+        """`encode` of `rows[:, k]` for `rounds[k]`, stacked alike."""
+        if self._is_keyless:
+            return self.encode(rows.flatten(0, 1), agents, 0).unflatten(0, rows.shape[:2])
+        return torch.stack(
+            [self.encode(rows[:, k], agents, own) for k, own in enumerate(rounds)], 1
+        )
+
+    def decode_each(
+        self, packed: Tensor, width: int, dtype: torch.dtype, rounds: list[int]
+    ) -> Tensor:
+        if self._is_keyless or len(rounds) == 1:
+            return self.decode(packed.flatten(0, 1), width, dtype, rounds[0]).unflatten(
+                0, packed.shape[:2]
+            )
+        found = [self.decode(packed[:, k], width, dtype, own) for k, own in enumerate(rounds)]
+        return torch.stack(found, 1)
 
     def gains(self) -> Gains:
         raise NotImplementedError
@@ -92,6 +111,7 @@ class Quantize(Compression):
     bits: int = 4
     seed: int = 0
     is_blockwise: ClassVar[bool] = True
+    _is_keyless: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         whole_number("seed", self.seed, 0)
@@ -99,18 +119,29 @@ class Quantize(Compression):
             raise InputError(f"bits must be 2 to 8, or 16, but is {self.bits}.")
 
     def encode(self, rows: Tensor, agents: range, round_: int) -> Tensor:
+        return self.encode_each(rows[:, None], agents, [round_])[:, 0]
+
+    def encode_each(self, rows: Tensor, agents: range, rounds: list[int]) -> Tensor:
         if self.bits == 16:
             return to_bytes(rows.bfloat16())
+        shape, rows = rows.shape[:2], rows.flatten(0, 1)
         (count, width), top = rows.shape, 2 ** (self.bits - 1) - 1
         blocks = _padded(rows, _BLOCK).view(count, -1, _BLOCK)
         levels = blocks.abs()
         scales = (levels.amax(2, keepdim=True) / top).float()
         torch.div(blocks, scales.clamp_min(torch.finfo(torch.float32).tiny), out=levels)
-        noise = torch.from_numpy(rounding_noise((self.seed, round_), agents, width))
-        levels = levels.flatten(1)[:, :width].add_(noise.to(rows.device)).add_(top)
+        drawn = [rounding_noise((self.seed, own), agents, width) for own in rounds]
+        noise = torch.from_numpy(
+            drawn[0] if len(drawn) == 1 else np.stack(drawn, 1).reshape(count, -1)
+        )
+        levels = (
+            levels.flatten(1)[:, :width].add_(noise.to(rows.device, non_blocking=True)).add_(top)
+        )
         # torch converts to a signed type several times faster than to uint8.
         codes = levels.to(torch.int16).clamp_(0, 2 * top).to(torch.uint8)
-        return torch.cat([to_bytes(scales[:, :, 0]), pack_bits(codes, self.bits)], dim=1)
+        return torch.cat([to_bytes(scales[:, :, 0]), pack_bits(codes, self.bits)], 1).unflatten(
+            0, shape
+        )
 
     def decode(self, packed: Tensor, width: int, dtype: torch.dtype, round_: int) -> Tensor:
         if self.bits == 16:
@@ -142,6 +173,8 @@ class _Sparsifier(Compression):
 @dataclass(frozen=True)
 class TopK(_Sparsifier):
     """The `fraction` of the entries that are largest in size, with their 32-bit positions."""
+
+    _is_keyless: ClassVar[bool] = True
 
     def encode(self, rows: Tensor, agents: range, round_: int) -> Tensor:
         places = rows.abs().topk(self._kept(rows.shape[1]), sorted=False).indices

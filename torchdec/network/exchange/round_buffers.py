@@ -100,6 +100,8 @@ class RoundBuffers:
         steady = self._posts_ahead and not router.changes and like.is_cpu
         self._same_machine = transport.same_machine if steady else None
         self._their_buffers: dict[tuple[int, int], SharedBuffer | None] = {}  # by rank and side
+        self._written: int | None = None  # the rank whose inbox has the next outbox already
+        self._rank = transport.rank
         self._count = 0  # of the rounds that it has sent
         self._arrivals: list[_Arrivals | None] = [None, None]
         self._current: _Arrivals | None = None
@@ -134,6 +136,7 @@ class RoundBuffers:
         for rows, packed in self._packing:
             torch.index_select(self._rows, 0, rows, out=packed)
         sends = [(rank, self._deliver(rank, rows, arrivals.tag)) for rank, rows in self._sends]
+        self._written = None
         if arrivals.exchange:
             arrivals.exchange.complete(sends)
         elif sends or arrivals.receives:
@@ -148,6 +151,20 @@ class RoundBuffers:
             )
             if ahead.shared:
                 ahead.shared.open_for(ahead.tag, ahead.receives)
+
+    def their_inbox(self, round_: int) -> torch.Tensor | None:
+        """Where a rank on this machine awaits the whole next `outbox`, if one does.
+
+        The caller must write the same there, and `send` then spares that copy.
+        """
+        for rank, rows in self._sends if self._same_machine and self._count > 4 else ():
+            buffer = self._their_buffers.get((rank, self._count % 2))
+            if buffer and rows.data_ptr() == self._rows.data_ptr() and len(rows) == len(self._rows):
+                place = buffer.place_for(self._tag_of(self._count, round_), self._rank, rows)
+                if place is not None:
+                    self._written = rank
+                    return place[:, : self._width]
+        return None
 
     def receive(self) -> torch.Tensor:
         """Wait for the round, and return the halo. It is the end of `inbox`."""
@@ -170,7 +187,7 @@ class RoundBuffers:
 
     def _expect(self, count: int, round_: int, route: Route) -> _Arrivals:
         """A receive that was posted for another graph has another tag, and is never matched."""
-        tag = self._tag + (count + 7919 * round_ * self._router.changes) % 2**29
+        tag = self._tag_of(count, round_)
         side = count % 2 if self._posts_ahead else 0
         arrivals = self._arrivals[side]
         stale = arrivals is not None and arrivals.exchange is not None and arrivals.tag != tag
@@ -182,6 +199,9 @@ class RoundBuffers:
         arrivals.follow(route)
         arrivals.tag = tag
         return arrivals
+
+    def _tag_of(self, count: int, round_: int) -> int:
+        return self._tag + (count + 7919 * round_ * self._router.changes) % 2**29
 
     def _own_buffer(self, side: int, route: Route) -> SharedBuffer | None:
         same_machine, row_bytes = self._same_machine, self._rows[0].nbytes
@@ -203,7 +223,12 @@ class RoundBuffers:
         if self._count in (3, 4):  # rounds 0 and 1 have arrived, so both buffers exist by now
             self._their_buffers[rank, side] = same_machine.find(rank, f"{self._serial}-{side}")
         buffer = self._their_buffers.get((rank, side))
-        left = buffer.deliver(tag, self._router.transport.rank, rows) if buffer else rows
+        place = buffer.place_for(tag, self._rank, rows) if buffer else None
+        if place is None:
+            return rows
+        start = self._width if rank == self._written else 0
+        place[:, start:].copy_(rows[:, start:])
+        left = rows.view(-1)[:1]
         self._router.transport.sent[STEPS, rank] += rows.nbytes - left.nbytes
         return left
 

@@ -28,6 +28,7 @@ class Sparse(Compression):
     bits: int = 2
     is_sparse: ClassVar[bool] = True
     is_blockwise: ClassVar[bool] = True
+    _is_keyless: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         number_in("fraction", self.fraction, 0, 1, "(]")

@@ -38,13 +38,12 @@ class SharedBuffer:
             self._places[rank] = rows.data_ptr() - self.data.data_ptr(), rows.nbytes
         self._tag[0] = tag
 
-    def deliver(self, tag: int, rank: int, message: torch.Tensor) -> torch.Tensor:
-        """Copy the message in if that is allowed, and return what is left to send."""
+    def place_for(self, tag: int, rank: int, message: torch.Tensor) -> torch.Tensor | None:
+        """Where `rank` may put this message, if it may."""
         if self._tag[0] != tag or self._places[rank, 1] != message.nbytes:
-            return message
-        start, entries = int(self._places[rank, 0]), message.view(-1)
-        self.data[start : start + message.nbytes].view(message.dtype).copy_(entries)
-        return entries[:1]
+            return None
+        start = int(self._places[rank, 0])
+        return self.data[start : start + message.nbytes].view(message.dtype).view(message.shape)
 
 
 class SameMachine:

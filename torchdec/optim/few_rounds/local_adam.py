@@ -1,10 +1,10 @@
 """Adam with one round for many steps, which stays right on unlike shards."""
 
 import dataclasses
+import functools
 import math
 from typing import Any, Literal, Unpack
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
@@ -12,15 +12,28 @@ from torch.optim.optimizer import ParamsT
 from ..._checks import number_in
 from ...network import Network
 from ...network.multi_rank_agents import sum_over_shards
-from ..methods.adam import check_betas_and_eps, count_step
+from ..formulas import Numbers, Results, by_parameter, plus, plus_product, plus_ratio
+from ..methods.adam import by_steps, check_betas_and_eps, count_step
 from ..signatures import CommonOptions
-from ..state import Piece, PresentAgents, Rows
+from ..state import Piece, PresentAgents, Rows, Span
 from .outer_loop import OuterLoop, RoundRule
 
 _MOST_THETA, _THETA_PER_STEP = 0.3, 0.03
 _WHOLE, _SPARSE = RoundRule(1, 0.6), RoundRule(1, 0.3, 0.98)
 _FLOOR = 0.3  # of D; the correction then overshoots on no entry, as θ is at most that
 _UNSENT_SHARE = 0.3  # of the gain on sent progress
+
+
+def local_adam_step(
+    x: Tensor, g: Tensor, m: Tensor, v: Tensor, c: Tensor, unsent: Tensor | None, n: Numbers
+) -> Results:
+    """`x⁺ = (1 − α · weight_decay) x − α m̂ / max(√v̂, 0.3 D)`, with m and v of `g − c`."""
+    g = plus(g - c, n.unsent_gain, unsent)
+    g = g if n.share is None else g * n.share
+    m, v = m.lerp(g, n.mean_weight), plus_product(v * n.beta2, n.square_weight, g, g)
+    divisor = (v.sqrt() * n.root_debias + n.eps).clamp_min(n.floor)
+    x = plus_ratio(x if n.kept is None else x * n.kept, n.descent, m, divisor)
+    return {"x": x, "m": m, "v": v}
 
 
 class LocalAdam(OuterLoop):
@@ -106,30 +119,28 @@ class LocalAdam(OuterLoop):
         survivors.centre(rows.state("correction"))
 
     def _local_step(self, rows: Rows) -> None:
-        """Take the local step, in pieces and with no copy of the parameters or the gradients."""
         if rows.overflowed:
             return
         count_step(rows)
+        if rows.resting is not None and rows.resting.all():
+            return
         gradients = rows.flat_gradients(getattr(self, "grad_scale", None))
-        shares = self._clipped_shares(rows, gradients, self.max_grad_norm)
-        blocks: Any = [slice(None)] if rows.resting is None else np.flatnonzero(~rows.resting)
-        state = [rows.state(name) for name in ("exp_avg", "exp_avg_sq")]
-        with rows.in_place() as values:
-            flat = [value.view(rows.count, -1) for value in values]
-            for piece in rows.pieces:
-                (m, v), left = map(piece.of, state), _corrected(rows, piece, gradients)
-                left = left if shares is None else left.mul_(shares)
-                for own in blocks:
-                    _adam_step(piece, piece.among(flat)[own], left[own], m[own], v[own])
+        m, v, c = map(rows.state, ("exp_avg", "exp_avg_sq", "correction"))
+        unsent = rows.state("unsent") if self._is_sparse else None
+        numbers = functools.partial(_step_numbers, self._clipped_shares(rows, gradients))
+        self._driver.begin(gradients, numbers)
+        self._driver.run(
+            local_adam_step, {"m": m, "v": v, "c": c, "unsent": unsent}, None, rows.resting
+        )
+        self._driver.commit()
 
-    @staticmethod
-    def _clipped_shares(rows: Rows, gradients: list[Tensor], bound: float | None) -> Tensor | None:
-        """For each agent, the factor that cuts `g − c` to the length `bound`."""
-        if not bound:
+    def _clipped_shares(self, rows: Rows, gradients: list[Tensor]) -> Tensor | None:
+        """For each agent, the factor that cuts `g − c` to the length `max_grad_norm`."""
+        if not self.max_grad_norm:
             return None
-        parts = [_corrected(rows, piece, gradients).norm(dim=1) for piece in rows.pieces]
+        parts = [_corrected(rows, piece, gradients).norm(dim=1) for piece in rows.passes]
         squares = sum_over_shards(torch.stack(parts).square_().sum(0), rows.parameters[0])
-        return (bound / (squares.sqrt_()[:, None] + 1e-6)).clamp_(max=1)
+        return (self.max_grad_norm / (squares.sqrt_()[:, None] + 1e-6)).clamp_(max=1)
 
     def _numbers(self, rows: Rows) -> Tensor:
         """Each parameter's mean v̂. It also settles what this round's correction is divided by."""
@@ -171,19 +182,19 @@ def _corrected(rows: Rows, piece: Piece, gradients: list[Tensor]) -> Tensor:
     return left
 
 
-def _adam_step(piece: Piece, x: Tensor, g: Tensor, m: Tensor, v: Tensor) -> None:
-    """It overwrites g."""
-    group, steps = piece.group, piece.group["steps_taken"][piece.place]
-    (beta1, beta2), lr = group["betas"], float(group["lr"])
-    shared = group.get("round", {}).get("divisors", {piece.place: 0.0})[piece.place]
-    root = math.sqrt(1 - beta2**steps)
-    m.lerp_(g, 1 - beta1)
-    v.mul_(beta2).addcmul_(g, g, value=1 - beta2)  # g² alone might overflow
-    divisor = torch.sqrt(v, out=g)
-    if shared:
-        divisor.clamp_(min=root * max(_FLOOR * shared, group["eps"]))
-    else:
-        divisor.add_(root * group["eps"])
-    if group["weight_decay"]:
-        x.mul_(1 - lr * group["weight_decay"])
-    x.addcdiv_(m, divisor, value=-lr * root / (1 - beta1**steps))
+def _step_numbers(shares: Tensor | None, span: Span) -> dict[str, Any]:
+    group, of_round = span.group, span.group.get("round", {})
+    (beta1, beta2), lr, eps = group["betas"], float(group["lr"]), group["eps"]
+    shared, gains = of_round.get("divisors"), of_round.get("gains")  # none before the first round
+    return {
+        "unsent_gain": by_parameter(gains, lambda gain: _UNSENT_SHARE * gain),
+        "share": shares,
+        "mean_weight": 1 - beta1,
+        "beta2": beta2,
+        "square_weight": 1 - beta2,
+        "root_debias": by_steps(group, lambda steps: (1 - beta2**steps) ** -0.5),
+        "eps": by_parameter(shared, lambda own: 0.0 if own else eps),
+        "floor": by_parameter(shared, lambda own: max(_FLOOR * own, eps)),
+        "kept": 1 - lr * group["weight_decay"] if group["weight_decay"] else None,
+        "descent": by_steps(group, lambda steps: -lr / (1 - beta1**steps)),
+    }

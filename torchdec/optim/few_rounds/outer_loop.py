@@ -236,7 +236,7 @@ class OuterLoop(DecentralizedOptimizer[ExactMean], abstract=True):
         decay, scale = self._rule.decay, None
         if (taken != self._round["length"]).any():
             scale = column_of(self._round["length"] / np.maximum(taken, 1), unsent)
-        for piece in rows.pieces:
+        for piece in rows.passes:
             progress = piece.among(flat) - piece.of(rows.state("anchor"))
             progress = progress if scale is None else progress.mul_(scale)
             torch.add(progress, piece.of(unsent), alpha=decay, out=piece.of(unsent))

@@ -1,6 +1,8 @@
 """Adam that reaches the joint optimum on unlike data."""
 
+import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal, Unpack
 
@@ -13,12 +15,14 @@ from ...errors import InputError
 from ...network import Network
 from ...prox.base import is_entrywise
 from ..base import DecentralizedOptimizer
+from ..formulas import by_parameter
 from ..mixing import Neighbours, TreeSum
 from ..mixing.polynomial_link import PolynomialLink
 from ..signatures import Options
-from ..state import Group, Piece, PresentAgents, Rows, is_trained
+from ..state import Group, PresentAgents, Rows, Span, is_trained
 from ..tuning import Analysis, Traits
 from ..tuning.rounds import MixingPolynomial, check_rounds, mixing_polynomial
+from .adam_formulas import adam_after, adam_before, conclude_tallies, next_divisor, start_tallies
 
 _TALLIES = ("squares_tally", "mean_tally")
 
@@ -27,9 +31,8 @@ _TALLIES = ("squares_tally", "mean_tally")
 class _Scratch:
     relay: PolynomialLink
     sums: TreeSum
-    divisor: Tensor | None  # d, which only a prox needs whole
     agents: int
-    rates: Tensor | None = None  # each column's 1 / α, if the groups differ in it
+    over_d: Tensor | None = None  # 1 / d, which only a prox outside the formulas needs whole
 
 
 class Adam(DecentralizedOptimizer[_Scratch]):
@@ -128,7 +131,7 @@ class Adam(DecentralizedOptimizer[_Scratch]):
             for name in () if is_trained(parameter) else state.keys() & _TALLIES:
                 state[name].zero_()  # unfrozen within a later sum, they would give unlike D
         sums = wire.tree_sum(*_TALLIES)
-        return _Scratch(wire.rounds(self._recurrence, weights), sums, None, wire.agents)
+        return _Scratch(wire.rounds(self._recurrence, weights), sums, wire.agents)
 
     def repair(self, rows: Rows, survivors: PresentAgents) -> None:
         survivors.centre(rows.state("correction"))
@@ -141,99 +144,88 @@ class Adam(DecentralizedOptimizer[_Scratch]):
         return rows.state("correction").clone()
 
     def update(self, rows: Rows, gradient: Any) -> None:
-        scratch, c, common = self.scratch, rows.state("correction"), rows.state("common_divisor")
-        relay, sums, e = scratch.relay, scratch.sums, None
-        if rows.has_prox:
-            e = rows.state("prox_shift")
-            scratch.divisor = rows.new() if scratch.divisor is None else scratch.divisor
-        z = self._step_alone(rows, gradient)
-        sums.send()
-        rates, share = self._rates(rows), self._scale * self.theta * relay.gains.correction
-        for of, pull in relay.pulls(z, plus=e):
-            of(z).add_(pull, alpha=self._scale * relay.gains.mixing)
-            rate, pull = (rates, pull) if isinstance(rates, float) else (1, pull.mul_(of(rates)))
-            of(c).addcmul_(pull, of(common), value=share * rate)
+        driver, sums, common = self._driver, self.scratch.sums, rows.state("common_divisor")
+        m, v, c = map(rows.state, ("exp_avg", "exp_avg_sq", "correction"))
+        e = rows.state("prox_shift") if rows.has_prox else None
+        count_step(rows)
+        driver.begin(gradient, functools.partial(self._numbers, rows))
+        floor = over_d = None
+        if driver.defers_prox:
+            over_d = self.scratch.over_d = (
+                rows.new() if self.scratch.over_d is None else self.scratch.over_d
+            )
+        if not all(is_entrywise(span.group["prox"]) for span in rows.spans):
+            driver.run(next_divisor, {"v": v, "c": c, "common": common, "d": over_d})
+            floor = _levelled(rows, over_d)
+
+        def send_sums() -> None:
+            if sums.starts:
+                squares, means = sums.tallies
+                driver.run(
+                    start_tallies,
+                    {"m": m, "v": v, "squares": squares, "means": means},
+                    is_rare=True,
+                )
+            sums.send()
+
+        state = {"m": m, "v": v, "c": c, "e": e, "common": common, "floor": floor, "over_d": over_d}
+        driver.exchange(self.scratch.relay, adam_before, adam_after, state, meanwhile=send_sums)
         if sums.receive(lambda: self._conclude(rows)):
             common.copy_(sums.tallies[0])
-        if e is None or scratch.divisor is None:
-            rows.commit()
-        else:
-            e.copy_(z)
-            rows.commit(scratch.divisor.reciprocal_())
-            torch.sub(z, e, out=e)
+        driver.commit(over_d, e)
 
-    def _step_alone(self, rows: Rows, gradients: list[Tensor]) -> Tensor:
-        """Advance the moments, and return the message z."""
-        count_step(rows)
-        x, z, whole = rows.flat_values(), rows.state("x"), self.scratch.divisor
-        coupled = [p for p in rows.pieces if not is_entrywise(p.group["prox"])]
-        for piece in rows.pieces:
-            d = self._divisor(rows, piece, piece.among(gradients))
-            if whole is not None:
-                piece.of(whole).copy_(d)
-            if not coupled:
-                _descend(rows, piece, piece.among(x), d)
-        if coupled and whole is not None:
-            for slot in {piece.slot for piece in coupled}:
-                own = rows.flat(whole)[slot]
-                own.copy_(own.amax(1, keepdim=True).expand_as(own))
-            for piece in rows.pieces:
-                _descend(rows, piece, piece.among(x), piece.of(whole))
-        return z
-
-    def _divisor(self, rows: Rows, piece: Piece, g: Tensor) -> Tensor:
-        """Advance the moments of a piece, and return its d."""
-        (beta1, beta2), size = piece.group["betas"], self.scratch.agents
-        m, v, c = (piece.of(rows.state(name)) for name in ("exp_avg", "exp_avg_sq", "correction"))
-        d, g = torch.empty_like(m), g.to(m.dtype)
-        if not rows.overflowed:
-            m.lerp_(g, 1 - beta1)
-            # Bounded by |g|, v cannot feed on a c that is far off, as after unequal starts.
-            torch.sub(g, c, out=d).abs_().clamp_(max=g.abs())
-            v.mul_(beta2).addcmul_(d, d, value=(1 - beta2) / size)  # d² alone might overflow
-        first, second = _bias_corrections(piece)
-        if self.scratch.sums.starts:
-            squares, means = map(piece.of, self.scratch.sums.tallies)
-            most = torch.finfo(v.dtype).max / (4 * size**2)  # an infinite D would spoil c
-            torch.div(v, second * size, out=squares).clamp_(max=most)
-            torch.div(m, first * size, out=means).clamp_(-(most**0.5), most**0.5)
-        eps, root = d.new_tensor(piece.group["eps"]), d.new_tensor(second**-0.5)
-        torch.addcdiv(eps, root, torch.rsqrt(v, out=d), out=d)  # rsqrt is twice as fast as sqrt
-        d.clamp_(min=piece.of(rows.state("common_divisor")))
-        return d.fill_(math.inf) if rows.overflowed else d
-
-    def _rates(self, rows: Rows) -> Tensor | float:
-        """1 / α, for each column if the groups differ in it.
-
-        The agents still disagree by what earlier, larger steps left. Dividing that by a step on its
-        way to 0 would blow c up, so α falls here no faster than their disagreement does.
-        """
-        for span in rows.spans:
-            before: Any = span.group.get("recent_lr", span.group.get("initial_lr", 0.0))
-            span.group["recent_lr"] = max(float(span.group["lr"]), float(before) * self._fading)
-        rates = [1 / span.group["recent_lr"] if span.group["lr"] else 0.0 for span in rows.spans]
-        if len(set(rates)) == 1:
-            return rates[0]
-        if self.scratch.rates is None:
-            self.scratch.rates = rows.like()[:1].clone()
-        for span, rate in zip(rows.spans, rates, strict=True):
-            span.of(self.scratch.rates).fill_(rate)
-        return self.scratch.rates
+    def _numbers(self, rows: Rows, span: Span) -> dict[str, Any]:
+        """After an overflow, the moments rest and the agent only exchanges."""
+        group, size, gains = span.group, self.scratch.agents, self.scratch.relay.gains
+        (beta1, beta2), lr, taken = group["betas"], float(group["lr"]), float(not rows.overflowed)
+        # The agents still disagree by what earlier, larger steps left. Dividing that by a step on
+        # its way to 0 would blow c up, so α falls there no faster than their disagreement does.
+        before: Any = group.get("recent_lr", group.get("initial_lr", 0.0))
+        group["recent_lr"] = max(lr, float(before) * self._fading)
+        most = torch.finfo(rows.dtype).max / (4 * size**2)
+        kept = beta2**self.scratch.sums.period
+        weight = kept * group.get("census_weight", 0.0) + 1 - kept
+        return {
+            "mean_weight": taken * (1 - beta1),
+            "beta2": beta2 if taken else 1.0,
+            "square_weight": taken * (1 - beta2) / size,
+            "minus_debias": by_steps(group, lambda steps: -1 / (1 - beta1**steps)),
+            "root_debias": by_steps(group, lambda steps: (1 - beta2**steps) ** -0.5),
+            "eps": group["eps"],
+            "kept": 1 - taken * lr * group["weight_decay"] if group["weight_decay"] else None,
+            "rate": taken * lr,
+            "is_taken": taken,
+            "mixing": self._scale * gains.mixing,
+            "theta": self._scale * self.theta * gains.correction / group["recent_lr"]
+            if lr
+            else 0.0,
+            "square_share": by_steps(group, lambda steps: 1 / (size * (1 - beta2**steps))),
+            "mean_share": by_steps(group, lambda steps: 1 / (size * (1 - beta1**steps))),
+            "most_square": most,
+            "most_mean": most**0.5,
+            "signal_weight": (1 - kept) / weight,
+            "missing_share": 1 - 1 / size,
+        }
 
     def _conclude(self, rows: Rows) -> None:
-        """D from the sums. v has the pooled gradient's noise, but just 1/n of its mean's square."""
         (squares, means), signal = self.scratch.sums.tallies, rows.state("mean_avg_sq")
+        self._driver.run(
+            conclude_tallies, {"squares": squares, "means": means, "signal": signal}, is_rare=True
+        )
         for span in rows.spans:
             kept = span.group["betas"][1] ** self.scratch.sums.period
             span.group["census_weight"] = kept * span.group.get("census_weight", 0.0) + 1 - kept
-        for piece in rows.pieces:
-            group, of = piece.group, piece.of
-            kept = group["betas"][1] ** self.scratch.sums.period
-            of(signal).lerp_(of(means).square_(), (1 - kept) / group["census_weight"])
-            of(squares).add_(of(signal), alpha=1 - 1 / self.scratch.agents)
-            of(squares).clamp_(min=of(signal)).sqrt_().add_(group["eps"])
         if self.scratch.agents == 1:
             squares.zero_()  # there is nothing to agree on
+
+
+def _levelled(rows: Rows, d: Any) -> Tensor:
+    """Give all entries of a parameter its largest d, if its prox couples them."""
+    flat = rows.flat(d)
+    for group, slot, _ in rows.each():
+        if not is_entrywise(group["prox"]):
+            flat[slot].copy_(flat[slot].amax(1, keepdim=True).expand_as(flat[slot]))
+    return d
 
 
 def check_betas_and_eps(group: Group) -> None:
@@ -252,15 +244,6 @@ def count_step(rows: Rows) -> None:
             counts[place] += not rows.overflowed
 
 
-def _bias_corrections(piece: Piece) -> list[float]:
-    steps = max(piece.group["steps_taken"][piece.place], 1)
-    return [1 - beta**steps for beta in piece.group["betas"]]
-
-
-def _descend(rows: Rows, piece: Piece, x: Tensor, d: Tensor) -> None:
-    """Set a piece of z. After an overflow, d is infinite."""
-    z, m, c = (piece.of(rows.state(name)) for name in ("x", "exp_avg", "correction"))
-    lr, move = float(piece.group["lr"]), torch.add(c, m, alpha=-1 / _bias_corrections(piece)[0])
-    if (decay := piece.group["weight_decay"]) and not rows.overflowed:
-        x = torch.mul(x, 1 - lr * decay, out=z)
-    torch.addcdiv(x, move, d, value=lr, out=z)
+def by_steps(group: Group, number: Callable[[int], float]) -> Any:
+    """A number that follows from each parameter's count of steps."""
+    return by_parameter(group["steps_taken"], lambda steps: number(max(steps, 1)))

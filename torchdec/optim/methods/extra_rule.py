@@ -4,16 +4,16 @@ from dataclasses import dataclass
 from typing import Any, Literal, Unpack
 
 import scipy.sparse as sp
-import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from ..._checks import number_in
 from ...network import Network
 from ..base import DecentralizedOptimizer
-from ..mixing import MatrixLink, Neighbours, PushSum, RunningSums
+from ..formulas import Numbers, Results, per_agent, plus, prox, sgd_direction
+from ..mixing import Neighbours
 from ..signatures import Options
-from ..state import PresentAgents, Rows
+from ..state import PresentAgents, Rows, Span
 from ..tuning import Analysis, Loop, RoundMomentum
 
 
@@ -22,19 +22,32 @@ def theta_limit(graph: Analysis) -> float:
     return 1.0 if graph.symmetric else graph.limit(lambda theta, d: (d, theta * d), high=1.0)
 
 
-@dataclass
-class ExtraScratch:
-    wire: Neighbours
-    link: PushSum | RunningSums | MatrixLink
-    second: Tensor | None = None  # the weights of y's pull, if θ does not give them
-    move: Any = None  # a matrix, with compression
-
-
-class ExtraRule(DecentralizedOptimizer[ExtraScratch], abstract=True):
-    """With `pull_i = Σ_j A_ij w_j (x_j − x_i)` and `w⁺ = A w`:
+def extra_step(
+    x: Tensor, g: Tensor, momentum: Tensor, y: Tensor, pull: Tensor, sent: Tensor, n: Numbers
+) -> Results:
+    """With `pull_i = Σ_j A_ij w_j (x_j − x_i)` of the x that were sent, and `w⁺ = A w`, it takes
 
         x⁺ = prox(x + (pull + y − α g) / w⁺,  α / w⁺)
         y⁺ = y + θ (pull + (w⁺ − w) x)
+
+    where g has had its weight decay and momentum.
+    """
+    g, new_momentum = sgd_direction(g, x, momentum, n)
+    z = plus(plus(x, n.over_w, plus(y, n.mixing, pull)), n.descent, g)
+    y = plus(plus(y, n.theta, pull), n.theta_growth, sent)
+    return {"x": prox(z, n.step, n), "y": y, "momentum": new_momentum}
+
+
+@dataclass
+class ExtraScratch:
+    wire: Neighbours
+    link: Any  # a `PushSum`, or with compression a `MatrixLink`
+    second: Tensor | None = None  # the weights of y's pull, if θ does not give them
+    second_pull: Any = None
+
+
+class ExtraRule(DecentralizedOptimizer[ExtraScratch], abstract=True):
+    """Takes `extra_step`, with the pull of one round of messages.
 
     These are the papers' iterates for the second matrix `θI + (1 − θ)A`. Their two-step recursion
     drifts in float32, which this form does not. Between the rounds of `local_steps`, pull is 0 and
@@ -43,6 +56,7 @@ class ExtraRule(DecentralizedOptimizer[ExtraScratch], abstract=True):
     """
 
     scaled_with_lr = ("correction",)
+    _takes_raw_gradients = True
     theta: float
     _round_momentum = 0.0
     _round_lr: float | None = None
@@ -77,24 +91,57 @@ class ExtraRule(DecentralizedOptimizer[ExtraScratch], abstract=True):
     def make_scratch(self, rows: Rows, wire: Neighbours) -> ExtraScratch:
         if wire.compressed:
             weights = wire.weights(wire.graph.with_balance().values[wire.incoming])
-            return ExtraScratch(wire, wire.relay(weights), move=rows.new())
+            return ExtraScratch(wire, wire.relay(weights))
         return ExtraScratch(wire, wire.push_sum(ahead=True))
 
     def cancelled_gradient(self, rows: Rows) -> Tensor:
         return rows.over_lr(rows.state("correction"))
 
     def update(self, rows: Rows, gradient: Tensor) -> None:
-        y, link = rows.state("correction"), self.scratch.link
-        wire = self.scratch.wire
-        old = y.clone() if self._round_momentum and wire.due else None
-        move = self._correct(rows, y) if wire.due else y
-        scale = None if isinstance(link, MatrixLink) else link.scale
-        x = rows.read_plus(move, scale)
-        if self.traits.uses_gradient:
-            rows.descend(x, gradient, scale)
-        rows.commit(scale)
-        if old is not None:
-            self._momentum.apply(rows, x, move - old, scale, first=not wire.round)
+        wire, link, second = self.scratch.wire, self.scratch.link, self.scratch.second
+        y, sent, driver = rows.state("correction"), rows.state("x"), self._driver
+        is_usual = not (wire.compressed or self._round_momentum or second is not None)
+        in_place = is_usual and rows.flat_in_place() is not None
+        pull: Any = self._pull(rows, in_place) if wire.due else None
+        scale, growth = (None, None) if wire.compressed else (link.scale, link.growth)
+        if self.fused and growth is None and scale is not None:
+            growth = 0 * scale  # one kernel then serves before and after w has settled
+        if growth is not None and not in_place:
+            sent = sent.clone()  # the driver is about to read the parameters into it
+        mixing, learning = link.gains[1:] if wire.compressed else (1.0, 1.0)
+        theta = 0.0 if second is not None else self.theta * learning / wire.local_steps
+
+        def numbers(span: Span) -> dict[str, Any]:
+            step = float(span.group["lr"]) * (over_w := per_agent(scale))
+            return {
+                "over_w": over_w,
+                "descent": -step if self.traits.uses_gradient else None,
+                "step": step * span.gain,
+                "mixing": mixing,
+                "theta": theta,
+                "theta_growth": None
+                if growth is None or pull is None
+                else theta * per_agent(growth),
+            }
+
+        driver.begin(gradient, numbers, staged=not in_place)
+        theirs = link.their_inbox() if driver.writes_ahead else None
+        driver.run(extra_step, {"y": y, "pull": pull, "sent": sent, "theirs": theirs})
+        driver.commit(scale)
+        if wire.due and second is not None:
+            y.add_(self.scratch.second_pull, alpha=1 / wire.local_steps)
+        if wire.due and self._round_momentum:
+            self._momentum.apply(rows, rows.state("x"), mixing * pull, scale, first=not wire.round)
+
+    def _pull(self, rows: Rows, may_wait: bool) -> Any:
+        """Finish the round. With `may_wait`, the formula's own pass may form the pull."""
+        scratch, link = self.scratch, self.scratch.link
+        if scratch.wire.compressed:
+            return link.pull(rows.read())
+        link.receive()
+        if scratch.second is not None:
+            scratch.second_pull = link.pull(weights=scratch.second).clone()
+        return link.pull_later() if may_wait else link.pull()
 
     @property
     def _momentum(self) -> RoundMomentum:
@@ -102,27 +149,6 @@ class ExtraRule(DecentralizedOptimizer[ExtraScratch], abstract=True):
 
     def repair(self, rows: Rows, survivors: PresentAgents) -> None:
         survivors.centre(rows.state("correction"))
-
-    def _correct(self, rows: Rows, y: Tensor) -> Tensor:
-        """Advance y, and return its old value plus the pull."""
-        link, local_steps = self.scratch.link, self.scratch.wire.local_steps
-        if isinstance(link, MatrixLink):
-            move = self.scratch.move
-            for of, pull in link.pulls(rows.read()):
-                torch.add(of(y), pull, alpha=link.gains.mixing, out=of(move))
-                of(y).add_(pull, alpha=self.theta * link.gains.correction / local_steps)
-            return move
-        link.receive()
-        if self.scratch.second is not None:
-            assert isinstance(link, PushSum)
-            move = link.pull() + y
-            y.add_(link.pull(weights=self.scratch.second), alpha=1 / local_steps)
-            return move
-        theta, move = self.theta / local_steps, link.pull(plus=y)
-        y.lerp_(move, theta)  # move − y is the pull
-        if link.growth is not None:
-            rows.add(y, rows.state("x"), link.growth, theta)
-        return move
 
     @classmethod
     def step_limit(cls, graph: Analysis, theta: Any = "auto", **options: Any) -> float:

@@ -3,18 +3,34 @@
 from typing import Any, Literal, Unpack
 
 import numpy as np
-import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from ...network import Network
 from ..base import DecentralizedOptimizer
+from ..formulas import Numbers, Results, per_agent, plus, prox, sgd_direction
 from ..mixing import Neighbours
 from ..mixing.polynomial_link import PolynomialLink
 from ..signatures import Options
-from ..state import PresentAgents, Rows
+from ..state import PresentAgents, Rows, Span
 from ..tuning import Analysis, Loop, Traits
 from ..tuning.rounds import check_rounds, mixing_polynomial
+
+
+def nids_before(
+    x: Tensor, g: Tensor, momentum: Tensor, y: Tensor, e: Tensor | None, n: Numbers
+) -> Results:
+    """`z = x − α g + y`, and the message is `z + e`."""
+    g, new_momentum = sgd_direction(g, x, momentum, n)
+    z = plus(x + y, n.descent, g)
+    return {"message": plus(z, 1.0, e), "momentum": new_momentum}
+
+
+def nids_after(message: Tensor, pull: Tensor, y: Tensor, e: Tensor | None, n: Numbers) -> Results:
+    """`x⁺ = prox(z + p, α)`, `y⁺ = y + θ p` and `e⁺ = x⁺ − (z + p)`, where p is the pull."""
+    mixed = plus(plus(message, -1.0, e), n.mixing, pull)
+    x = prox(mixed, n.step, n)
+    return {"x": x, "y": plus(y, n.theta, pull), "e": None if e is None else x - mixed}
 
 
 class NIDS(DecentralizedOptimizer[tuple[Neighbours, PolynomialLink]]):
@@ -48,6 +64,7 @@ class NIDS(DecentralizedOptimizer[tuple[Neighbours, PolynomialLink]]):
         weights="balanced", compression=True, local_steps=True, own_steps=True, elastic=True
     )
     scaled_with_lr = ("correction", "prox_shift")
+    _takes_raw_gradients = True
     rounds, theta = 1, 1.0
     _recurrence, _scale = [[1.0, 0.0]], 0.5
     _codec: Any = None
@@ -90,16 +107,17 @@ class NIDS(DecentralizedOptimizer[tuple[Neighbours, PolynomialLink]]):
         wire, link = self.scratch
         y, share = rows.state("correction"), wire.numbers.get("step_share")
         e = rows.state("prox_shift") if rows.has_prox else None
-        z = rows.descend(rows.read_plus(y), gradient, share)
-        for of, p in link.pulls(z, plus=e) if wire.due else ():
-            rows.add(of(z), p, share, self._scale * link.gains.mixing)
-            learned = self._scale * self.theta * link.gains.correction / wire.local_steps
-            rows.add(of(y), p, share, learned)
-        if e is not None:
-            e.copy_(z)
-        rows.commit(share)
-        if e is not None:
-            torch.sub(z, e, out=e)
+        own = per_agent(share)
+        mixing = own * (self._scale * link.gains.mixing)
+        theta = own * (self._scale * self.theta * link.gains.correction / wire.local_steps)
+
+        def numbers(span: Span) -> dict[str, Any]:
+            step = own * float(span.group["lr"])
+            return {"descent": -step, "step": step * span.gain, "mixing": mixing, "theta": theta}
+
+        self._driver.begin(gradient, numbers)
+        self._driver.exchange(link, nids_before, nids_after, {"y": y, "e": e}, wire.due)
+        self._driver.commit(share, e)
 
     @classmethod
     def step_limit(

@@ -1,5 +1,6 @@
 """The exact mean over all agents that are present, piece by piece, whole or compressed."""
 
+import functools
 import itertools
 from collections.abc import Iterator
 from typing import Any, TypeVar
@@ -10,10 +11,12 @@ from torch import Tensor
 
 from ...network import Network
 from ...network.exchange import AllRanks, Compression, RankSum, column_of, hops_for
+from ...network.exchange.blocks import CACHED_ENTRIES
 from ...network.exchange.codecs import from_bytes, to_bytes
 from ...topology.trees import levels
 from ...topology.varying import union_of
 from ..state import Piece, Progress, Rows
+from ..state.pieces import joined
 
 T = TypeVar("T")
 _LEAST_AT_ONCE = 2**21  # bytes that may be on their way, however small the model
@@ -67,7 +70,7 @@ class ExactMean:
             self.heard = self._sum_(numbers.sum(0).cpu().double())[0][None] / self.agents
         for batch, columns in self._in_batches():
             mean = self.of(matrix[:, columns])
-            for piece in batch:
+            for piece in batch if matrix.is_cpu else joined(batch):
                 start = piece.columns.start - columns.start
                 yield piece, piece.of(matrix), mean[start : start + piece.width]
 
@@ -134,20 +137,39 @@ class ExactMean:
     def _packed(
         self, codec: Compression, matrix: Tensor, numbers: Tensor, round_: int
     ) -> Iterator[tuple[Piece, Tensor, Tensor]]:
-        pieces, dtype, local = self._rows.pieces, self._rows.dtype, self._network.local
-        keyed = enumerate(pieces, round_ * len(pieces))  # a codec's noise follows from the key
-        packs = [(key, piece, codec.encode(piece.of(matrix), local, key)) for key, piece in keyed]
-        sized = [(pack, self.agents * pack[2].shape[1]) for pack in packs]
+        pieces, dtype = self._rows.pieces, self._rows.dtype
+        sized = []
+        for own in self._alike:
+            keys = [round_ * len(pieces) + k for k in own]  # a codec's noise follows from the key
+            parts = [pieces[k].of(matrix) for k in own]
+            stacked = parts[0][:, None] if len(own) == 1 else torch.stack(parts, 1)
+            packed = codec.encode_each(stacked, self._network.local, keys).flatten(1)
+            sized.append(((own, keys, packed), self.agents * packed.shape[1]))
         for number, batch in enumerate(_batches(sized, self._budget)):
             heard = self._gather([packed for *_, packed in batch], None if number else numbers)
-            for place, (key, piece, _) in enumerate(batch):
-                total = matrix.new_zeros(piece.width)
+            for place, (own, keys, _) in enumerate(batch):
+                total = matrix.new_zeros(len(own), width := pieces[own[0]].width)
                 for rank, parts in heard.items():
-                    rows = codec.decode(parts[place], piece.width, dtype, key)
-                    total += rows[0] if len(rows) == 1 else self._own_sum(rows)
+                    packed = parts[place].unflatten(1, (len(own), -1))
+                    rows = codec.decode_each(packed, width, dtype, keys)
+                    total += (
+                        rows[0] if len(rows) == 1 else self._own_sum(rows.flatten(1)).view_as(total)
+                    )
                     if rank == self._network.rank:
-                        own = rows
-                yield piece, own, total.div_(self.agents)
+                        sent = rows.unbind(1)
+                yield from zip((pieces[k] for k in own), sent, total.div_(self.agents), strict=True)
+
+    @functools.cached_property
+    def _alike(self) -> list[list[int]]:
+        """The numbers of the pieces, in sets of one width that a codec takes in one call."""
+        by_width: dict[int, list[int]] = {}
+        for number, piece in enumerate(self._rows.pieces):
+            by_width.setdefault(piece.width, []).append(number)
+        found: list[list[int]] = []
+        for width, own in by_width.items():
+            each = CACHED_ENTRIES // width
+            found += [own[start : start + each] for start in range(0, len(own), each)]
+        return sorted(found)
 
     def _gather(self, packed: list[Tensor], numbers: Tensor | None) -> dict[int, list[Tensor]]:
         check, parts = self._progress.traffic.settings_check, list(packed)

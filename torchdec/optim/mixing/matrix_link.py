@@ -1,15 +1,17 @@
 """A link for a matrix that a method forms during its step, sent whole or compressed."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ...network.exchange import Channel, CompressedChannel, Compression, Gains, Router
-from ...network.exchange.blocks import message_blocks
+from ...network.exchange import Channel, CompressedChannel, Compression, Differences, Gains, Router
+from ...network.exchange.blocks import MOST_MESSAGES, message_blocks
 from ..state import Progress, Rows
 
-Pulls = Iterator[tuple[Callable[[Tensor], Tensor], Tensor]]
+Pulls = Iterator[tuple[Any, Tensor]]
 
 
 class MatrixLink:
@@ -25,8 +27,12 @@ class MatrixLink:
         progress: Progress,
         compression: Compression | None,
         weights: str | Tensor,
+        most_blocks: int = MOST_MESSAGES,
     ) -> None:
-        self._progress, self._weights, self._blocks = progress, weights, message_blocks(rows.width)
+        self._progress, self._weights = progress, weights
+        self._blocks = message_blocks(rows.width, most_blocks)
+        if rows.device_type != "cpu" and not router.transport.peers:
+            self._blocks = [slice(0, rows.width)]  # nothing is sent, and each block costs launches
         self.gains = Gains(1, 1, 1) if compression is None else compression.gains()
         self._channel = (
             Channel(router, rows.like()[:, self._blocks[0]], progress.traffic)
@@ -34,6 +40,30 @@ class MatrixLink:
             else CompressedChannel(router, rows.state("reference"), progress.traffic, compression)
         )
         self._whole: Tensor | None = None
+
+    @property
+    def blocks(self) -> list[slice]:
+        """The columns of each message that `swap` takes. With compression there are none."""
+        return self._blocks if isinstance(self._channel, Channel) else []
+
+    def outboxes(self, block: slice, direct: bool) -> tuple[Tensor, Tensor | None]:
+        """Where this block's message goes, and with `direct` a neighbour's memory if it is open."""
+        channel: Any = self._channel
+        theirs = channel.their_inbox(self._progress.round) if direct else None
+        return channel.parts[0], theirs
+
+    def swap(self, block: slice) -> Tensor | Differences:
+        """Send what is in the outbox, and return its pull. A formula knows it as "message"."""
+        self._carry(block)
+        channel: Any = self._channel
+        return channel.pull_later(self._weights, "message")
+
+    def _carry(self, block: slice) -> None:
+        channel: Any = self._channel
+        round_, is_last = self._progress.round, block is self._blocks[-1]
+        channel.send(round_, following=round_ + is_last)
+        channel.receive()
+        self._progress.traffic.rounds += is_last
 
     def pull(self, matrix: Tensor, plus: Tensor | None = None) -> Tensor:
         """One round of `matrix + plus`. The next call reuses the result's memory."""
@@ -55,24 +85,27 @@ class MatrixLink:
         channel, round_ = self._channel, self._progress.round
         if isinstance(channel, CompressedChannel):
             for run, pull in channel.pulls(matrix, plus, self._weights, round_):
-                yield _all if pull.shape == matrix.shape else _columns(run), pull
+                yield _all if pull.shape == matrix.shape else _Columns(run), pull
+            self._progress.traffic.rounds += 1
         else:
             for block in self._blocks:
-                of = _all if len(self._blocks) == 1 else _columns(block)
-                used = _all if of is _all else _columns(slice(block.stop - block.start))
+                of = _all if len(self._blocks) == 1 else _Columns(block)
+                used = _all if of is _all else _Columns(slice(block.stop - block.start))
                 if plus is None:
                     used(channel.parts[0]).copy_(of(matrix))
                 else:
                     torch.add(of(matrix), of(plus), out=used(channel.parts[0]))
-                channel.send(round_, following=round_ + (block is self._blocks[-1]))
-                channel.receive()
+                self._carry(block)
                 yield of, used(channel.pull(self._weights))
-        self._progress.traffic.rounds += 1
 
 
 def _all(matrix: Tensor) -> Tensor:
     return matrix
 
 
-def _columns(block: slice) -> Callable[[Tensor], Tensor]:
-    return lambda matrix: matrix[..., block]
+@dataclass
+class _Columns:
+    columns: slice
+
+    def __call__(self, matrix: Tensor) -> Tensor:
+        return matrix[..., self.columns]

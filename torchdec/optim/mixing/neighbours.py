@@ -73,8 +73,15 @@ class Neighbours:
         )
 
     def rounds(self, recurrence: list[list[float]], weights: str | Tensor) -> PolynomialLink:
-        """A relay that takes a round for each pair (a, b) of the recurrence."""
-        return PolynomialLink(self.relay(weights), recurrence, self.compressed)
+        """Apply a polynomial in W, with one exchange for each pair (a, b) of its recurrence."""
+        link = self.relay(weights) if len(recurrence) > 1 else self._long_relay(weights)
+        return PolynomialLink(link, recurrence, self.compressed)
+
+    def _long_relay(self, weights: str | Tensor) -> MatrixLink:
+        """With the fewest blocks whose buffers, two for each neighbour, are within one copy."""
+        degree = int(np.bincount(self.graph.receivers).max(initial=0))
+        parts = self._network.router, self._rows, self._progress, self._compression
+        return MatrixLink(*parts, weights, 2 * degree + 2)
 
     def relay_sum(self) -> RelaySum:
         return RelaySum(self._network.router, self._rows, self._progress)

@@ -5,15 +5,27 @@ import itertools
 import torch
 from torch import Tensor
 
+from ...network.exchange import Differences
 from .matrix_link import MatrixLink, Pulls
 
 
 class PolynomialLink:
-    """Runs a recurrence of `tuning/rounds.py`: each round adds `d = a (W − I) h + b d` to h."""
+    """Applies a polynomial in W, with one exchange for each degree.
+
+    For each pair (a, b) of the recurrence, a round adds `d = a (W − I) h + b d` to h.
+    """
 
     def __init__(self, link: MatrixLink, recurrence: list[list[float]], compressed: bool) -> None:
         self._link, self._recurrence, self._compressed = link, recurrence, compressed
         self.gains = link.gains
+        self.outboxes = link.outboxes
+        self.blocks = link.blocks if len(recurrence) == 1 else []  # as in `MatrixLink`
+
+    def swap(self, block: slice) -> Tensor | Differences:
+        pull, a = self._link.swap(block), self._recurrence[0][0]
+        if a == 1:
+            return pull
+        return pull.mul_(a) if isinstance(pull, Tensor) else pull._replace(weights=a * pull.weights)
 
     def pull(self, matrix: Tensor, plus: Tensor | None = None) -> Tensor:
         """All that the rounds add to `matrix + plus`. The next call may reuse its memory."""

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from torch import Tensor
 
-from ...network.exchange import Channel, Router
+from ...network.exchange import Channel, Differences, Router
 from ...topology.varying import is_reliable, rounds_of
 from ..state import Progress, Rows, Scale
 
@@ -120,6 +120,15 @@ class PushSum(StateLink):
     ) -> Tensor:
         pushed = isinstance(weights, str) and weights == "column"
         return super().pull(name, self._matrix if pushed else weights, plus)
+
+    def pull_later(self) -> Tensor | Differences:
+        """`pull()`, or what a formula forms it from. It knows the x that was sent as "sent"."""
+        return self._channel.pull_later(self._matrix, "sent")
+
+    def their_inbox(self) -> Tensor | None:
+        """A neighbour's memory for the next round's x, which the caller must then fill."""
+        is_next = self._router.sends_ahead and self._progress.local_steps == 1
+        return self._channel.their_inbox(self.round + 1) if is_next else None
 
     def restraint(self) -> Scale:
         return restraint(self._router, self._progress)

@@ -10,5 +10,5 @@ from .pieces import Piece
 from .progress import Progress
 from .repair import PresentAgents
 from .rescaling import follow_lr, follow_momentum
-from .rows import Group, Rows, Scale
+from .rows import Group, Rows, Scale, Span
 from .saving import RUNNING, plain

@@ -1,5 +1,6 @@
 """Parts of the parameters that are small enough for a step's passes to stay in the cache."""
 
+import itertools
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -32,3 +33,15 @@ class Piece(NamedTuple):
     def among(self, tensors: list[Any]) -> Tensor:
         """From a `[local agents, entries]` for each slot."""
         return tensors[self.slot][:, self.entries]
+
+
+def joined(pieces: list[Piece]) -> list[Piece]:
+    """With each run of one parameter's pieces as one."""
+    found = []
+    for _, own in itertools.groupby(pieces, lambda piece: piece.slot):
+        first, *others = own
+        last = others[-1] if others else first
+        entries = slice(first.entries.start, last.entries.stop)
+        columns = slice(first.columns.start, last.columns.stop)
+        found.append(first._replace(entries=entries, columns=columns))
+    return found

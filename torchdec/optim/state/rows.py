@@ -18,7 +18,7 @@ from ...network.exchange.blocks import CACHED_ENTRIES, runs
 from ...network.multi_rank_agents import is_sharded, local
 from ...network.placement import is_stacked, unshare
 from .parameters import is_trained, own_shape
-from .pieces import Piece
+from .pieces import Piece, joined
 from .proximal import apply_prox
 
 Group = dict[str, Any]
@@ -50,8 +50,8 @@ class Span:
 class Rows:
     """Matrices of `[local agents, trained entries]`, in the widest dtype and at least float32.
 
-    The parameters keep their own memory and are copied in and out at each step, so nothing that
-    a script does to them can leave these matrices stale. `optimizer.state` holds views of them.
+    The parameters keep their own memory and are read anew in each step, so nothing that a script
+    does to them can leave these matrices stale. `optimizer.state` holds views of them.
     """
 
     def __init__(self, groups: list[Group], state: dict[Tensor, Any], count: int) -> None:
@@ -63,18 +63,18 @@ class Rows:
         self.spans: list[Span] = []
         self._state = state
         self._layout = self._layout_of(groups)
-        self._edges = [0]
+        self.edges = [0]  # of the parameters' columns
         for group in groups:
             first = len(self.parameters)
             for parameter in filter(is_trained, group["params"]):
                 unshare(parameter)
                 self.parameters.append(parameter)
-                self._edges.append(self._edges[-1] + own_shape(parameter).numel())
-            columns = slice(self._edges[first], self._edges[-1])
+                self.edges.append(self.edges[-1] + own_shape(parameter).numel())
+            columns = slice(self.edges[first], self.edges[-1])
             if columns.stop > columns.start:
                 frozen = [parameter for parameter in group["params"] if not is_trained(parameter)]
                 places = [k for k, parameter in enumerate(group["params"]) if is_trained(parameter)]
-                views = itertools.starmap(_columns, itertools.pairwise(self._edges[first:]))
+                views = itertools.starmap(_columns, itertools.pairwise(self.edges[first:]))
                 slots, parts = (
                     range(first, len(self.parameters)),
                     dict(zip(places, views, strict=True)),
@@ -84,7 +84,7 @@ class Rows:
             raise InputError("Every parameter is frozen. Set requires_grad on those to train.")
         if len(self.spans) == 1:
             self.spans[0].columns = None
-        self.width = self._edges[-1]
+        self.width = self.edges[-1]
         dtypes = (parameter.dtype for parameter in self.parameters)
         self.dtype = functools.reduce(torch.promote_types, dtypes, torch.float32)
         self.device = self.parameters[0].device
@@ -93,6 +93,7 @@ class Rows:
         self._sharded = any(map(is_sharded, self.parameters))
         whole = self.parameters[0].shape == (count, self.width)
         self._is_matrix = whole and len(self.parameters) == 1 and not self._sharded
+        self._flat: tuple[list[Any], list[Tensor] | None] = [], None
         self._matrices: dict[str, Tensor] = {}
         self._views: dict[str, list[Tensor]] = {}
 
@@ -107,13 +108,17 @@ class Rows:
 
     def flat_gradients(self, grad_scale: Tensor | None) -> list[Tensor]:
         """`[local agents, entries]` for each parameter, which the caller must not change."""
-        found = []
-        for grad, (start, stop) in zip(
-            self.gradients(), itertools.pairwise(self._edges), strict=True
-        ):
-            own = self.like()[:, start:stop] if grad is None else grad.to_dense()
-            own = own.reshape(self.count, stop - start)
-            found.append(own if grad_scale is None else own.to(self.dtype) / grad_scale)
+        found, edges = [], self.edges
+        for slot, grad in enumerate(self.gradients()):
+            shape = self.count, edges[slot + 1] - edges[slot]
+            if grad is None:
+                grad = self.like()[:, : shape[1]]
+            elif grad.is_sparse:
+                grad = grad.to_dense()
+            if grad_scale is not None:
+                grad = grad.to(self.dtype)
+            grad = grad if grad.shape == shape else grad.reshape(shape)
+            found.append(grad if grad_scale is None else grad / grad_scale)
         return found
 
     def flat_values(self) -> list[Tensor]:
@@ -121,6 +126,20 @@ class Rows:
         if self._uniform:
             return [value.detach().reshape(self.count, -1) for value in self.values]
         return self.flat(self.read())
+
+    def flat_in_place(self) -> list[Tensor] | None:
+        """The parameters' own memory as `[local agents, entries]` each, if all are laid out so."""
+        values = self.values
+        places = [value.is_contiguous() and value.data_ptr() for value in values]
+        if places != self._flat[0]:  # a script may have given a parameter other memory
+            fits = self._uniform and all(value.is_contiguous() for value in values)
+            widths = (stop - start for start, stop in itertools.pairwise(self.edges))
+            pairs = zip(values, widths, strict=True)
+            self._flat = (
+                places,
+                [v.detach().view(self.count, w) for v, w in pairs] if fits else None,
+            )
+        return self._flat[1]
 
     def state(self, name: str) -> Tensor:
         """A matrix that starts at zero, lasts from step to step, and is saved in `state_dict`."""
@@ -150,11 +169,16 @@ class Rows:
         found = []
         for span in self.spans:
             for slot, place in zip(span.slots, span.parts, strict=True):
-                first, size = self._edges[slot], self._edges[slot + 1] - self._edges[slot]
+                first, size = self.edges[slot], self.edges[slot + 1] - self.edges[slot]
                 for run in runs(size, CACHED_ENTRIES):
                     columns = slice(first + run.start, first + run.stop)
                     found.append(Piece(span.group, place, slot, run, columns))
         return found
+
+    @functools.cached_property
+    def passes(self) -> list[Piece]:
+        """`pieces` on a CPU. Elsewhere a call costs more than a pass, so they are whole tensors."""
+        return self.pieces if self.device_type == "cpu" else joined(self.pieces)
 
     @contextlib.contextmanager
     def in_place(self) -> Iterator[list[Tensor]]:
@@ -254,13 +278,13 @@ class Rows:
         return [
             matrix[..., start:stop].view(*matrix.shape[:-1], *own_shape(parameter))
             for parameter, (start, stop) in zip(
-                self.parameters, itertools.pairwise(self._edges), strict=True
+                self.parameters, itertools.pairwise(self.edges), strict=True
             )
         ]
 
     def flat(self, matrix: Tensor) -> list[Tensor]:
         """A view of `matrix` per parameter, as `[local agents, entries]`."""
-        return list(matrix.tensor_split(self._edges[1:-1], dim=1))
+        return list(matrix.tensor_split(self.edges[1:-1], dim=1))
 
     def as_parameters(self, matrix: Tensor) -> list[Tensor]:
         """A view of `matrix` per parameter, in its shape."""
