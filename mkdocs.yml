@@ -39,6 +39,7 @@ nav:
   - Your own script:
       - from-ddp.md
       - scripts.md
+      - tensorboard.md
       - other-trainers.md
       - several-machines.md
       - few-rounds.md

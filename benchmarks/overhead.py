@@ -26,7 +26,7 @@ def trainer() -> float:
         return json.loads(Path(folder, "summary.json").read_text())["seconds"] / STEPS
 
 
-def bare() -> float:
+def bare(folder: str | None = None) -> float:
     """The built-in job's model, graph, batch, prox and schedule."""
     x, y = torch.randn(1438, 64), torch.randint(10, (1438,))
     network = td.Network(td.topology.ring(8, directed=True))
@@ -35,19 +35,30 @@ def bare() -> float:
     groups = [{"params": weights, "prox": td.prox.L1(1e-4)}, {"params": biases}]
     optimizer = td.optim.PGExtraPush(groups, network, 0.02, momentum=0.9)
     scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, STEPS)
+    logger, logging = folder and td.Logger(folder, optimizer), 0.0
     start = time.perf_counter()
-    for _ in range(STEPS):
+    for step in range(STEPS):
         rows = torch.randint(len(x), (8, 32))
         optimizer.zero_grad()
-        (
-            8 * nn.functional.cross_entropy(agents(x[rows]).flatten(0, 1), y[rows].flatten())
-        ).backward()
+        losses = nn.functional.cross_entropy(agents(x[rows]).mT, y[rows], reduction="none").mean(1)
+        losses.sum().backward()
         optimizer.step()
         scheduler.step()
-    return (time.perf_counter() - start) / STEPS
+        if logger:
+            logging -= time.perf_counter()
+            logger.log(step, loss=losses)
+            logging += time.perf_counter()
+    seconds = time.perf_counter() - start
+    if logger:
+        logger.close()
+        print(f"td.Logger adds {logging / (seconds - logging):.1%}")
+    return seconds / STEPS
 
 
-rounds = [(trainer(), bare()) for _ in range(8)][1:]
+with tempfile.TemporaryDirectory() as logs:
+    for _ in range(5):
+        bare(logs)
+rounds = [(trainer(), bare()) for _ in range(6)][1:]
 report(
     "The built-in job",
     dict(zip(("trainer", "bare loop"), map(list, zip(*rounds, strict=True)), strict=True)),

@@ -27,7 +27,19 @@ from torchdec.solving.pooling import rounds_of_a_sum
 
 MOST = 12_000  # gradients
 MOMENTA = (0.99, 0.997, 0.97, 0.9, 0.7, 0.0)  # Nesterov's
-FACTORS = (4, 2, 1, 1 / 2, 1 / 4, 1 / 8, 1 / 32, 1 / 128)  # of `auto_lr` without momentum
+FACTORS = (
+    32,
+    16,
+    8,
+    4,
+    2,
+    1,
+    1 / 2,
+    1 / 4,
+    1 / 8,
+    1 / 32,
+    1 / 128,
+)  # of `auto_lr` without momentum
 SETTINGS = [
     (td.optim.NIDS, td.topology.ring(AGENTS)),
     (td.optim.PGExtraPush, td.topology.ring(AGENTS, directed=True)),
@@ -49,6 +61,7 @@ class Race:
 
     def loss(self, x):
         distance = (x.detach() - self.solution).norm() / AGENTS**0.5 / self.solution.norm()
+        self.distance = float(distance.nan_to_num(math.inf))
         if distance < 1e-6:
             self.seconds = time.perf_counter() - self._start
         has_diverged = self.may_diverge and not distance < 1e6
@@ -63,7 +76,11 @@ class Race:
 
     def __str__(self):
         has_arrived = self.seconds < math.inf
-        return f"{self.gradients} in {self.seconds:.2f} s" if has_arrived else f"over {self.most}"
+        return (
+            f"{self.gradients} in {self.seconds:.2f} s"
+            if has_arrived
+            else f"{self.distance:.0e} away"
+        )
 
 
 def start(problem, graph):
@@ -83,14 +100,23 @@ def solved(problem, method, graph):
 
 
 def best_of(problem, run, grid):
-    best, chosen = Race(problem), None
-    for setting in grid:
-        race = Race(problem, best.gradients or MOST)
+    """Every setting gets 1500 gradients, and the five that come nearest get all."""
+
+    def raced(setting, most):
+        race = Race(problem, most)
         with contextlib.suppress(Ended):
             run(race, *setting)
-        if race.seconds < math.inf:
-            best, chosen = race, setting
-    return f"{best} at {chosen}"
+        return race
+
+    def rank(race):
+        return race.gradients if race.seconds < math.inf else math.inf, race.distance
+
+    trials = {setting: raced(setting, 1500) for setting in grid}
+    leaders = sorted(trials, key=lambda setting: rank(trials[setting]))[:5]
+    if trials[leaders[0]].seconds == math.inf:
+        trials = {setting: raced(setting, MOST) for setting in leaders}
+    best = min(trials, key=lambda setting: rank(trials[setting]))
+    return f"{trials[best]} at {best}"
 
 
 def tuned(problem, method, graph):
@@ -121,7 +147,7 @@ def by_tvopt(problem):
         lr = factor * 1.5 / problem.lipschitz
         distributed_solvers.nids({"f": f, "g": g, "network": network}, lr, num_iter=2 * MOST)
 
-    return best_of(problem, run, [(factor,) for factor in FACTORS[:4]])
+    return best_of(problem, run, [(factor,) for factor in FACTORS[:7]])
 
 
 def central(problem):

@@ -11,6 +11,7 @@ from .errors import CommunicationError, DivergenceError, InputError, TorchdecErr
 if TYPE_CHECKING:
     from . import data, optim, prox, topology
     from .agents import Agents, clip_grad_norm_, consensus_error, consensus_model, mix_batch_norm
+    from .logger import Logger
     from .network import Network
     from .python_api import (
         Comparison,
@@ -36,6 +37,7 @@ __all__ = [
     "Description",
     "DivergenceError",
     "InputError",
+    "Logger",
     "Network",
     "Pace",
     "Predictions",
@@ -76,6 +78,7 @@ _HOMES = {
     "describe": "python_api",
     "predict": "python_api",
     "train": "python_api",
+    "Logger": "logger",
     "Network": "network",
     "Pace": "training.timing.pace",
     "Solution": "solving",

@@ -22,10 +22,13 @@ x = network.parameter(torch.zeros(len(network.local), 20))
 lipschitz = network.gather(torch.linalg.matrix_norm(a, 2) ** 2).max().item()
 lr = td.optim.auto_lr(td.optim.PGExtraPush, network.topology, lipschitz)
 optimizer = td.optim.PGExtraPush([x], network, lr, prox=td.prox.HalfSpace(normals, -0.5))
-for _ in range(steps):
-    optimizer.zero_grad()
-    ((a @ x[..., None] - b).square().sum() / 2).backward()
-    optimizer.step()
+with td.Logger("runs/constrained", optimizer) as logger:
+    for step in range(steps):
+        optimizer.zero_grad()
+        losses = (a @ x[..., None] - b).square().sum((1, 2)) / 2
+        losses.sum().backward()
+        optimizer.step()
+        logger.log(step, loss=losses)
 
 everyone = network.gather(x)
 violation = network.gather(normals @ everyone.mean(0) + 0.5).max().clamp_min(0)

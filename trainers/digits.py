@@ -25,11 +25,14 @@ model = nn.Sequential(nn.Linear(64, 64), nn.ReLU(), nn.Linear(64, 10))
 optimizer = td.optim.PGExtraPush(
     model.parameters(), network, lr=0.02, momentum=0.9, prox=td.prox.L1(1e-4)
 )
-for _ in range(steps):
-    batch = shard[torch.randint(len(shard), (32,))]
-    optimizer.zero_grad()
-    nn.functional.cross_entropy(model(x[batch]), y[batch]).backward()
-    optimizer.step()
+with td.Logger("runs/digits", optimizer) as logger:
+    for step in range(steps):
+        batch = shard[torch.randint(len(shard), (32,))]
+        optimizer.zero_grad()
+        loss = nn.functional.cross_entropy(model(x[batch]), y[batch])
+        loss.backward()
+        optimizer.step()
+        logger.log(step, loss=loss)
 
 accuracy = (model(x[1500:]).argmax(1) == y[1500:]).float().mean()
 print(f"agent {network.rank} saw {y[shard].unique().tolist()} and scores {accuracy:.1%} on all ten")

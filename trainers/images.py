@@ -42,16 +42,18 @@ optimizer = td.optim.ExtraPush(agents.parameters(), network, lr=0.01, momentum=0
 scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, args.steps)
 
 done = td.load_checkpoint(args.out, agents, optimizer, scheduler=scheduler)
-for step in range(done + 1, args.steps + 1):
-    rows = batches[step - 1]  # [local agents, batch]
-    scores = agents(inputs(train.data[rows]))
-    losses = nn.functional.cross_entropy(scores.mT, train.targets[rows], reduction="none")
-    optimizer.zero_grad()
-    (losses.mean(1) * batches.weights).sum().backward()
-    optimizer.step()
-    scheduler.step()
-    if step % 500 == 0 or step == args.steps:
-        td.save_checkpoint(args.out, step, agents, optimizer, scheduler=scheduler)
+with td.Logger(args.out / "logs", optimizer) as logger:
+    for step in range(done + 1, args.steps + 1):
+        rows = batches[step - 1]  # [local agents, batch]
+        scores = agents(inputs(train.data[rows]))
+        losses = nn.functional.cross_entropy(scores.mT, train.targets[rows], reduction="none")
+        optimizer.zero_grad()
+        (losses.mean(1) * batches.weights).sum().backward()
+        optimizer.step()
+        logger.log(step, loss=losses.mean(1))
+        scheduler.step()
+        if step % 500 == 0 or step == args.steps:
+            td.save_checkpoint(args.out, step, agents, optimizer, scheduler=scheduler)
 
 consensus = td.consensus_model(agents, network).eval()
 if network.rank == 0:

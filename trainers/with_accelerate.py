@@ -23,10 +23,12 @@ optimizer = td.optim.Adam(model.parameters(), network, lr=0.01)
 loader = DataLoader(TensorDataset(x[rows], y[rows]), 32, shuffle=True)
 model, optimizer, loader = accelerator.prepare(model, optimizer, loader)
 
-for _ in range(5):
-    for inputs, labels in loader:
+with td.Logger("runs/accelerate", optimizer, every=10) as logger:
+    for step, (inputs, labels) in enumerate(batch for _ in range(5) for batch in loader):
         optimizer.zero_grad()
-        accelerator.backward(nn.functional.cross_entropy(model(inputs), labels))
+        loss = nn.functional.cross_entropy(model(inputs), labels)
+        accelerator.backward(loss)
         optimizer.step()
+        logger.log(step, loss=loss)
 accuracy = (td.consensus_model(model, network)(x).argmax(1) == y).float().mean()
 accelerator.print(f"accuracy on all digits: {accuracy:.1%}")

@@ -33,7 +33,15 @@ class Classifier(lightning.LightningModule):
         return DataLoader(list(zip(x[rows], y[rows], strict=True)), 32, shuffle=True)
 
     def training_step(self, batch: list[torch.Tensor]) -> torch.Tensor:
-        return nn.functional.cross_entropy(self.net(batch[0]), batch[1])
+        loss = nn.functional.cross_entropy(self.net(batch[0]), batch[1])
+        self.curves.log(self.global_step, loss=loss)
+        return loss
+
+    def on_train_start(self) -> None:
+        self.curves = td.Logger("runs/lightning", self.trainer.optimizers[0], every=10)
+
+    def on_train_end(self) -> None:
+        self.curves.close()
 
 
 strategy, ranks = DecentralizedStrategy(own_data=True), int(os.environ.get("WORLD_SIZE", 2))

@@ -5,7 +5,7 @@ torchrun --nproc-per-node 2 trainers/with_transformers.py
 
 import torch
 from sklearn.datasets import load_digits
-from transformers import TrainingArguments, ViTConfig, ViTForImageClassification
+from transformers import TrainerCallback, TrainingArguments, ViTConfig, ViTForImageClassification
 
 import torchdec as td
 from torchdec.integrations.transformers import DecentralizedTrainer
@@ -34,7 +34,16 @@ shard = [{"pixel_values": x[row], "labels": y[row]} for row in rows]
 trainer = DecentralizedTrainer(
     model, arguments, train_dataset=shard, optimizers=(optimizer, None), own_data=True
 )
-trainer.train()
+
+
+class Curves(TrainerCallback):
+    def on_step_end(self, args, state, control, **others):
+        logger.log(state.global_step)
+
+
+trainer.add_callback(Curves())
+with td.Logger("runs/transformers/curves", optimizer, every=10) as logger:
+    trainer.train()
 accuracy = (td.consensus_model(model, network)(x).logits.argmax(1) == y).float().mean()
 if arguments.process_index == 0:
     print(f"accuracy on all digits: {accuracy:.1%}")

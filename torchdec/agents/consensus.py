@@ -138,21 +138,33 @@ def consensus_error(model: nn.Module | Tensor | Iterable[Tensor], network: Netwo
     3.0
     """
     listed = model.parameters() if isinstance(model, nn.Module) else model
-    parameters: list[Any] = [listed] if isinstance(listed, Tensor) else list(listed)
-    parameters = [p.full_tensor() if is_sharded(p) else p for p in parameters if is_sent(p)]
+    parameters = [listed] if isinstance(listed, Tensor) else list(listed)
+    return among_present(
+        network, lambda: typical_distance(squared_distances(parameters, network)[0], network)
+    )
+
+
+@torch.no_grad()
+def squared_distances(parameters: Iterable[Any], network: Network) -> tuple[Tensor, float]:
+    """Each local agent's squared distance from the mean model, and that model's length.
+
+    If the agents are known to be alike, no model is sent, and the length is given as 0.
+    """
     count = len(network.local)
+    parameters = [p.full_tensor() if is_sharded(p) else p for p in parameters if is_sent(p)]
     rows = [p if is_stacked(p) else p.expand(count, *p.shape) for p in parameters]
+    if all(alike(rows, network)) and all(own.sum().isfinite() for own in rows):
+        return torch.zeros(count), 0.0
+    x = torch.cat([own.reshape(count, -1) for own in rows], 1)
+    x = x.to(torch.promote_types(x.dtype, torch.float32))
+    return (x - (mean := mean_of(x, network))).square_().sum(1), float(mean.norm())
 
-    def measure() -> float:
-        if all(alike(rows, network)) and all(own.sum().isfinite() for own in rows):
-            return 0.0
-        x = torch.cat([own.reshape(count, -1) for own in rows], 1)
-        x = x.to(torch.promote_types(x.dtype, torch.float32))
-        apart, agents = counted(network, x - mean_of(x, network))
-        squares = apart.square().sum().cpu().double().view(1)
-        return math.sqrt(network.ranks.sum_(Summary.DISTANCES, squares).item() / agents)
 
-    return among_present(network, measure)
+def typical_distance(squares: Tensor, network: Network) -> float:
+    """The root of the mean over all agents."""
+    own, agents = counted(network, squares)
+    total = network.ranks.sum_(Summary.DISTANCES, own.cpu().double().sum().view(1))
+    return math.sqrt(total.item() / agents)
 
 
 @torch.no_grad()

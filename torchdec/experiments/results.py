@@ -12,7 +12,8 @@ from .._checks import choose
 from ..config.schema import Compare
 from ..errors import InputError
 from ..files import disk
-from ..runs.logs import Events, csv_text
+from ..logger import Events
+from ..runs.logs import csv_text
 from ..runs.pictures import picture_of
 from . import tables
 from .plots import Line, draw_curves

@@ -59,6 +59,7 @@ class Summary(enum.Enum):
     MODELS = "Models", Form.NUMBERS
     OPTIMIZER_STATE = "Optimizer state", Form.NUMBERS
     DISTANCES = "Distances", Form.NUMBERS
+    AGENT_FIGURES = "Figures of each agent", Form.NUMBERS
     SCORES = "Scores", Form.NUMBERS
     SITE_SCORES = "Scores of each site", Form.NUMBERS
     SCORE_HISTOGRAMS = "Histograms of scores", Form.NUMBERS

@@ -31,6 +31,7 @@ MEANINGS = {
     "Models": "The model's weights.",
     "Optimizer state": "Sums of the method's corrections and momentum.",
     "Distances": "How far the sites' models are from each other.",
+    "Figures of each agent": "The site's own loss, accuracy and distance from the mean model.",
     "Scores": "Sums of the loss and of the right answers.",
     "Scores of each site": "The site's own scores on its test rows.",
     "Histograms of scores": "How many test rows of each class fall into each range of the score.",

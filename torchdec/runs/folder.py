@@ -31,6 +31,7 @@ _OF_A_RUN = (
     "model.pt",
     "metrics.csv",
     "events.out.tfevents.*",
+    "agent_curves",
     "data.json",
     "agents.csv",
     "members.json",

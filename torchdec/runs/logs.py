@@ -1,19 +1,16 @@
-"""metrics.csv and TensorBoard events.
-
-Both are written on the spot, with no background thread, so that a full disk is an error at once.
-"""
+"""metrics.csv, and the same figures in TensorBoard."""
 
 import csv
 import io
 import math
 import os
-import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 from ..files import disk
 from ..files.cells import is_number
+from ..logger import Board
 
 Metrics = dict[str, float | None]
 
@@ -31,66 +28,32 @@ def csv_text(rows: Iterable[Iterable[Any]], spares_numbers: bool = False) -> str
     return stream.getvalue()
 
 
-class Events:
-    def __init__(self, folder: Path) -> None:
-        from tensorboard.compat.proto.event_pb2 import Event
-        from tensorboard.summary.writer.record_writer import RecordWriter
-
-        folder.mkdir(parents=True, exist_ok=True)
-        for old in folder.glob("events.out.tfevents.*"):
-            # A reader stops for good if its open file vanishes, so that one is only emptied.
-            if old.stat().st_size:
-                os.truncate(old, 0)
-            else:
-                old.unlink()
-        path = folder / "events.out.tfevents.{}.{:09d}".format(*divmod(time.time_ns(), 10**9))
-        self._event, self._records = Event, RecordWriter(path.open("wb"))
-        self._write(file_version="brain.Event:2")
-        for _ in range(2):  # a reader drops what it holds at a START, unless it is its first
-            self._write(step=0, session_log={"status": "START"})
-
-    def scalars(self, step: int, metrics: Metrics) -> None:
-        values = [{"tag": tag, "simple_value": v} for tag, v in metrics.items() if v is not None]
-        self._write(step=step, summary={"value": values})
-
-    def text(self, tag: str, step: int, text: str) -> None:
-        tensor = {"dtype": "DT_STRING", "string_val": [text.encode()]}
-        value = {"tag": tag, "tensor": tensor, "metadata": {"plugin_data": {"plugin_name": "text"}}}
-        self._write(step=step, summary={"value": [value]})
-
-    def picture(self, tag: str, png: bytes) -> None:
-        width, height = (int.from_bytes(png[start : start + 4]) for start in (16, 20))
-        image = {"width": width, "height": height, "colorspace": 4, "encoded_image_string": png}
-        self._write(summary={"value": [{"tag": tag, "image": image}]})
-
-    def close(self) -> None:
-        self._records.close()
-
-    def _write(self, **fields: Any) -> None:
-        self._records.write(self._event(wall_time=time.time(), **fields).SerializeToString())
-        self._records.flush()
-
-
 class MetricsLog:
     """Starts from what was logged up to `step`, so that a resumed run doubles nothing."""
 
-    def __init__(self, folder: Path, columns: tuple[str, ...], step: int) -> None:
+    def __init__(
+        self, folder: Path, columns: tuple[str, ...], step: int, nodes: Sequence[Any]
+    ) -> None:
         self._path, self._columns = folder / "metrics.csv", columns
         earlier, self._last = read_metrics(self._path, step), step
         rows = ([number, *map(metrics.get, columns)] for number, metrics in earlier)
         disk.write_text(self._path, csv_text([["step", *columns], *rows]))
-        self.events = Events(folder)
+        self.board = Board(folder, nodes, step or -1, columns)
+        self.events = self.board.events
         for number, metrics in earlier:
             self.events.scalars(number, metrics)
         self._file = self._path.open("ab", buffering=0)
 
-    def add(self, step: int, metrics: Metrics) -> None:
+    def add(self, step: int, metrics: Metrics, by_agent: Any = None) -> None:
+        """`by_agent` has the arguments of `Board.by_agent` that follow the step."""
         if step <= self._last:  # a job whose ranks change may take a step again
             return
         self._last = step
         with disk.writing(self._path):
             self._file.write(csv_text([[step, *map(metrics.get, self._columns)]]).encode())
             self.events.scalars(step, metrics)
+            if by_agent:
+                self.board.by_agent(step, *by_agent)
 
     def sync(self) -> None:
         disk.sync(self._file.fileno())
@@ -98,7 +61,7 @@ class MetricsLog:
     def close(self) -> None:
         self._file.close()
         with disk.writing(self._path.parent):
-            self.events.close()
+            self.board.close()
 
 
 def read_metrics(path: Path, last_step: float = math.inf) -> list[tuple[int, Metrics]]:

@@ -28,7 +28,7 @@ NOT_SENT = frozenset(
     Summary[name]
     for name in (
         *("DESCRIPTION", "PROFILES", "SITE_SCORES", "OPTIMIZER_STATE", "NOISY_STATISTICS"),
-        "SOLVING",
+        *("SOLVING", "AGENT_FIGURES"),
         *("CURVES", "SCRIPT"),
     )
 )

@@ -4,17 +4,20 @@ import functools
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._devices import use_device
 from .._rules import Behaviour
-from ..agents import consensus_error, mix_batch_norm
+from ..agents import mix_batch_norm
 from ..agents.batch_norm import judge_own_batches, layers_of
+from ..agents.consensus import squared_distances, typical_distance
 from ..config import Config
 from ..config.kinds.graphs import build_topology
 from ..errors import DivergenceError, InputError
 from ..network import Network, Summary
+from ..network.network import among_present
 from ..optim.few_rounds import OuterLoop
 from ..optim.tuning import check_network
 from ..prox.base import Constrained
@@ -61,6 +64,7 @@ class Job:
         check_network(method.__name__, method.traits, topology)
         network.ranks.set_timeout(max(config.timeout, _LEAST_SET_UP_TIMEOUT))
         self.task = _new_task(config, network, like, set_up)
+        self.task.by_agent = {}
         if self.task.has_gradient and not method.traits.uses_gradient:
             raise InputError(
                 f"{config.optimizer.name} ignores gradients, so it would not see this loss. Use "
@@ -154,7 +158,7 @@ class Job:
 
     @torch.no_grad()
     def measure(self) -> Metrics:
-        apart, penalized = consensus_error(self.task.module, self.network), self.task.penalized
+        apart, penalized = self._measure_distances(), self.task.penalized
         zeros, entries = self.task.pooled(
             sum(int((parameter == 0).sum()) for parameter in penalized),
             sum(parameter.numel() for parameter in penalized),
@@ -169,6 +173,30 @@ class Job:
             "bytes_sent": self.optimizer.bytes_sent,
             **{key: value for own in self.features for key, value in own.metrics().items()},
         }
+
+    def measure_start(self) -> Metrics:
+        """What can be measured before the first step."""
+        known = self.task.measure() if self.config.problem else {}
+        return known | self.task.evaluate() | {"consensus_error": self._measure_distances()}
+
+    def _measure_distances(self) -> float:
+        def measure() -> float:
+            squares = squared_distances(self.task.module.parameters(), self.network)[0]
+            self.task.by_agent["distance_from_mean"] = squares.sqrt()
+            return typical_distance(squares, self.network)
+
+        return among_present(self.network, measure)
+
+    def agent_figures(self) -> tuple[dict[str, np.ndarray], list[int]] | None:
+        """Every agent's figures since the last call, and who is present. None if they stay home."""
+        own, self.task.by_agent = dict(sorted(self.task.by_agent.items())), {}
+        if self.config.privacy or self.config.secure:
+            return None
+        table = torch.stack([values.detach().cpu().double() for values in own.values()], 1)
+        rows = among_present(
+            self.network, lambda: self.network.ranks.rows(Summary.AGENT_FIGURES, table)
+        )
+        return dict(zip(own, rows.numpy().T, strict=True)), self.network.alive
 
     def evaluate(self) -> Metrics:
         scores = self.task.evaluate()

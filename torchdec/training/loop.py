@@ -75,6 +75,7 @@ def _run(job: Job, recorder: Recorder, stored_steps: int) -> None:
 
 def _take_steps(job: Job, recorder: Recorder, stop: StopRequest) -> None:
     progress, monitor = recorder.progress, recorder.monitor
+    recorder.log_start()
     started = time.perf_counter() - progress["seconds"]
     with recorder.observer.progress(job.step, job.steps):
         while not job.is_finished and not progress["converged"]:

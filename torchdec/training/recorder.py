@@ -17,6 +17,7 @@ from ..runs.logs import Metrics, MetricsLog, csv_text
 from ..runs.model_files import save_weights
 from ..runs.snapshot import AgentRows
 from ..topology.varying import union_of
+from .identity import flattened, shareable
 from .job import Job
 from .monitor import Monitor
 from .observer import Observer
@@ -83,9 +84,22 @@ class Recorder:
                 self._log.events.text(event.tag, step, event.text)
             if event.shown:
                 self.observer.note(f"Step {step:,}: {event.text}")
+        by_agent = self._job.agent_figures() if metrics else None
         if metrics and self._log:
-            self._log.add(step, metrics)
+            self._log.add(step, metrics, by_agent)
         self.observer.advanced(step, self.progress["metrics"])
+
+    def log_start(self) -> None:
+        """Step 0 goes to TensorBoard alone. A site that may be joining a job has no such step."""
+        job = self._job
+        if job.step or job.fitted_by or job.network.ranks.can_lose_ranks:
+            return
+        metrics, by_agent = job.measure_start(), job.agent_figures()
+        if self._log:
+            with disk.writing(self.folder.path):
+                self._log.events.scalars(0, metrics)
+                if by_agent:
+                    self._log.board.by_agent(0, *by_agent)
 
     def save(self) -> None:
         job = self._job
@@ -136,6 +150,8 @@ class Recorder:
         disk.write_text(path / "agents.csv", csv_text([("agent", "node"), *enumerate(graph.nodes)]))
         if job.task.record:
             self.folder.write_json("data.json", job.task.record | job.task.for_prediction)
-        log = MetricsLog(path, job.columns, job.step)
+        log = MetricsLog(path, job.columns, job.step, graph.nodes)
         log.events.picture("graph", pictures.draw_graph(graph))
+        log.board.settings(shareable(flattened(resolved(job.config))) | {"optimizer.lr": job.lr})
+        log.board.lay_out([*job.columns, "distance_from_mean"])
         return log

@@ -36,6 +36,10 @@ class BatchGradients:
         losses, agents = counted(self._task.network, torch.mul(*self._last))
         return self._task.pooled(losses.sum())[0] / agents
 
+    def own_losses(self) -> Tensor:
+        """Each local agent's mean loss in the last step, or NaN if it has no rows."""
+        return torch.mul(*self._last).sum(-1) / self._last[1].sum(-1)
+
     def weigh_among(self, present: np.ndarray) -> float:
         return self._task.batches.weigh_among(present)
 

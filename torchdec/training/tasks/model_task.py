@@ -221,6 +221,8 @@ class ModelTask(Task):
         return twin
 
     def measure(self) -> Metrics:
+        if self.shares_scores:
+            self.by_agent["loss"] = self.gradients.own_losses()
         return {"loss": self.gradients.loss()}
 
     def weigh_among(self, present: np.ndarray) -> float:
@@ -234,6 +236,8 @@ class ModelTask(Task):
         self._seed(-2)
         with self.gradients.scoring(self.module):
             scores = self.scorer.evaluate(model)
+        if (accuracies := self.scorer.take_accuracies()) is not None:
+            self.by_agent["test_accuracy"] = accuracies
         return self.gaps() | scores
 
     def gaps(self) -> Metrics:

@@ -67,7 +67,10 @@ class PointTask(Task):
     def measure(self) -> Metrics:
         if self.solution is None:
             return {"error": None}
-        apart, agents = counted(self.network, widened(self.x.detach()) - self.solution)
+        apart = widened(self.x.detach()) - self.solution
+        share = (self.network.size**0.5) / (self._first_distance or 1)
+        self.by_agent["error"] = apart.reshape(len(apart), -1).norm(dim=1) * share
+        apart, agents = counted(self.network, apart)
         squared = self.pooled(apart.square().sum())[0] * (self.network.size / agents)
         return {"error": math.sqrt(squared) / (self._first_distance or 1)}
 

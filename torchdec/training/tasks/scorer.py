@@ -47,6 +47,7 @@ class Scorer:
         self.network, self._tested = self.agents.network, self.target.for_testing()
         self.names = self.data.owner_names or list(map(str, union_of(self.network.topology).nodes))
         self._scored: tuple[Any, PerRow] = None, {}
+        self._accuracies: Tensor | None = None
         if not self.statistics.is_exact:
             self.data = self.data.with_targets(self.network.local)
 
@@ -72,10 +73,17 @@ class Scorer:
             more = self._tested.test_figures(rows, y[: len(rows["loss"])], self.statistics.sum)
             metrics |= {f"test_{name}": value for name, value in more.items()}
         if "test_accuracy" in metrics:
+            same = torch.tensor(metrics["test_accuracy"], dtype=torch.float64)
+            self._accuracies = same.repeat(len(self.network.local)) if self.has_one_model else None
             metrics["worst_agent_accuracy"] = (
                 metrics["test_accuracy"] if self._all_agree() else self._worst_accuracy(mean, test)
             )
         return metrics
+
+    def take_accuracies(self) -> Tensor | None:
+        """Those of the local agents' own models, as the last `evaluate` found them."""
+        found, self._accuracies = self._accuracies, None
+        return found
 
     @torch.no_grad()
     def train_loss(self, model: nn.Module) -> float | None:
@@ -158,6 +166,7 @@ class Scorer:
         if not (self.statistics.is_exact and self.data.test_is_split):
             each = self._per_row(agents.eval(), len(network.local), test, self._tested)
             agents.train()
+            self._accuracies = each["right"].sum(1) / len(test)
             own = min(counted(network, each["right"].sum(1))[0].tolist(), default=math.inf)
             return min(self.statistics.each(Summary.SCORES, own)) / len(test)
         # Test rows may not leave their agent, so the models go to the rows.
@@ -173,6 +182,7 @@ class Scorer:
                 tensor.copy_(models[name][agent])
             sums[agent] = self._score(spare, test, self._tested)["right"].sum()
         sums = self.statistics.sum(Summary.SCORES, sums)
+        self._accuracies = (sums[:-1] / sums[-1])[network.local.start : network.local.stop]
         return float(sums[honest].min() / sums[-1])
 
     def _score_test_rows(self, model: nn.Module) -> PerRow:

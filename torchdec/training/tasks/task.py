@@ -27,6 +27,7 @@ class Task:
     terms: Sequence[Term] = ()
     without_decay: Sequence[Tensor] = ()
     columns: tuple[str, ...]  # the keys of `measure` and `evaluate`
+    by_agent: dict[str, Tensor]  # local agents' own figures, as `measure` and `evaluate` found them
     facts: dict[str, Any]  # what was understood of the data
     analysed: dict[str, Any] | None = None  # the rows and events of a model's data
     record: dict[str, Any]  # what it takes to apply the model to new data
