@@ -15,7 +15,7 @@ from rich.text import Text
 
 from ._checks import listing, printable
 from ._launcher import speaks
-from .experiments.tables import cell_text, cells_of
+from .experiments.tables import cell_text, cells_of, with_intervals
 from .runs.folder import RunFolder
 from .runs.logs import Metrics
 from .topology.varying import union_of
@@ -23,7 +23,7 @@ from .training.job import Job
 from .training.observer import Observer
 
 _SHOWN = ("loss", "error", "worst_agent_accuracy")
-_NOT_SHOWN = ("curves", "versions", "coefficient_terms", "sent_by")
+_NOT_SHOWN = ("curves", "versions", "coefficient_terms", "sent_by", "penalty_path")
 _OF_STEPS = ["steps", "best_step", "lr", "sparsity", "bytes_sent", "consensus_error", "distance"]
 _OF_STEPS += ["worst_agent_accuracy", "resumed_from", "objective_gap"]
 _MOST_LINES = 200  # of one site's description
@@ -153,7 +153,7 @@ class Display(Observer):
             self._next_refresh = now + 0.25
 
     def finished(self, summary: dict[str, Any], folder: Path) -> None:
-        known = {key: value for key, value in summary.items() if value is not None}
+        known = {key: value for key, value in with_intervals(summary).items() if value is not None}
         tables = [known.pop(key, []) for key in ("times", "sites", "coefficients")]
         tables[1] = [_flat(site) for site in tables[1]]
         counts = _counts(known.pop("analysed")) if "analysed" in known else {}
@@ -196,4 +196,4 @@ def _counts(analysed: dict[str, Any]) -> dict[str, Any]:
 
 def _flat(site: dict[str, Any]) -> dict[str, Any]:
     alone = {f"alone_{key}": value for key, value in (site.get("alone") or {}).items()}
-    return {key: value for key, value in site.items() if key != "alone"} | alone
+    return {key: value for key, value in with_intervals(site).items() if key != "alone"} | alone

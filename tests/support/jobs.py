@@ -120,6 +120,7 @@ FEATURES = {
     ],
     "alone": ["train.alone=true", *BY_SITE],
     "coefficients": [*LINEAR, "train.coefficients=true", "train.alone=true", *BY_SITE],
+    "a chosen penalty": [*LINEAR, "train.coefficients=true", "prox={name: l1, weight: auto}"],
     "penalized coefficients": [*LINEAR, "train.coefficients=true", "prox={name: l1, weight: 0.01}"],
     **{
         f"liars who use {attack}": [

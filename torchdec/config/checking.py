@@ -7,6 +7,7 @@ from typing import Any
 from .._checks import suggest
 from ..errors import InputError
 from . import live
+from .auto_weight import auto_penalty
 from .keys import REQUIRED, Key, checked, keys_of, unmarked
 from .kinds.graphs import UNDIRECTED
 from .records import TermKeys
@@ -38,6 +39,8 @@ def check(place: str, raw: Any) -> Any:
                     f"Unknown key {within(place, key)}. {suggest(key, ['name', 'file'])}"
                 )
     kind = section.kind_of(place, raw)
+    if place == "prox" and not kind.is_code and raw.get("weight") == "auto":
+        return auto_penalty(raw)
     own, shared, open_ended = section.keys(kind)
     given = {key: value for key, value in raw.items() if key != "name"}
     if not kind.is_code and kind.name is not None:
@@ -75,6 +78,8 @@ def _check_term(raw: Any) -> TermKeys:
             "of: file.py:Name}."
         )
     prox, of = (own if isinstance(own, dict) else {"name": own} for own in (raw["prox"], raw["of"]))
+    if prox.get("weight") == "auto":
+        raise InputError("A term's weight cannot be auto. Give it as a number.")
     function = _FUNCTION.kind_of("problem.terms.of", of)
     options = {key: value for key, value in of.items() if key != "name"}
     return TermKeys(check("prox", prox), dataclasses.replace(function, options=options))

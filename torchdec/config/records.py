@@ -139,7 +139,9 @@ class Train:
             derivatives of `data.files` between processes.
         coefficients: For a linear model on a table, write coefficients.csv, with standard errors
             and intervals in the columns' own units. With no penalty, Newton's method finds them,
-            and the keys of `optimizer` and the number of steps play no part.
+            and the keys of `optimizer` and the number of steps play no part. So it does with
+            `prox.weight: auto`, which chooses the weight of `l1`, `squared_l2` or `elastic_net` by
+            cross-validation.
         alone: Each site also fits its own rows alone, to compare that model with the joint one.
         variance_reduction: With `svrg`, small batches reach the exact optimum at a constant step.
         log_every: The steps between two lines of the log: by default 100, or a tenth of a short

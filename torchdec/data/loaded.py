@@ -123,6 +123,7 @@ class TableFacts:
     min_count: int  # a site's smaller counts are not shown
     times: np.ndarray | None  # of follow-up or exposure, for each local row that is fitted
     undivided: Examples | None  # the training rows of a table that is dealt out, as one lot
+    groups: np.ndarray | None = None  # of the rows of `undivided`, or else of the local fitted ones
 
 
 @dataclass

@@ -29,6 +29,17 @@ def cell_text(key: str, value: Any) -> str:
     return "-" if value is None else printable(value)
 
 
+def with_intervals(figures: dict[str, Any]) -> dict[str, Any]:
+    """Each score that has an interval as one text, with no more digits than that warrants."""
+    found = {key: value for key, value in figures.items() if not key.endswith(("_low", "_high"))}
+    for key in found:
+        if (low := figures.get(f"{key}_low")) is not None:
+            high = figures[f"{key}_high"]
+            digits = 2 if high - low > 0.05 else 3 if high - low > 0.005 else 4
+            found[key] = f"{found[key]:.{digits}f} ({low:.{digits}f} to {high:.{digits}f})"
+    return found
+
+
 def cells_of(rows: Rows) -> list[list[str]]:
     """The header and the rows, without the columns that are empty or only repeat the steps."""
     keys = [

@@ -70,6 +70,7 @@ class Logger:
         self.close()
 
     def close(self) -> None:
+        """Close the files, as the end of a `with` block does."""
         board, self._board = self._board, None
         with contextlib.suppress(OSError):  # all has been written, or `log` has said why not
             if board:

@@ -65,6 +65,7 @@ class Summary(enum.Enum):
     SCORE_HISTOGRAMS = "Histograms of scores", Form.NUMBERS
     GRADIENT = "Final gradient", Form.NUMBERS
     HESSIAN = "Second derivatives", Form.NUMBERS
+    FOLDS = "Sizes of folds", Form.NUMBERS
     TIMES = "Times", Form.NUMBERS
     CURVES = "Curves of a comparison", Form.TEXT
     SCRIPT = "What a script gathers", Form.NUMBERS

@@ -50,6 +50,26 @@ def _forest(terms: list[Term], ratio: str | None) -> str:
     return _address(axes)
 
 
+def penalty_path(lines: list[dict[str, Any]]) -> str:
+    axes = _axes(4.6, 3.2, "weight of the penalty", "cross-validated loss")
+    weights, scores, errors = (
+        np.array([own[k] for own in lines]) for k in ("weight", "score", "std_error")
+    )
+    best = next(k for k, own in enumerate(lines) if own["chosen"])
+    axes.errorbar(weights, scores, errors, fmt=".-", color=_BLUE, ecolor="#b8cde6")
+    axes.axvline(weights[best], color="#b3261e", linestyle="--", linewidth=1)
+    axes.set_xscale("log")
+    # Where small weights overfit badly, the rise would flatten all else.
+    top = scores[best] + 3 * max(scores[0] - scores[best], errors[best])
+    if (scores + errors).max() > top:
+        axes.set_ylim((scores - errors)[scores <= top].min(), top)
+    above = axes.secondary_xaxis("top")
+    above.set_xticks(weights[::4], [str(own["terms"]) for own in lines[::4]])
+    above.xaxis.set_minor_locator(NullLocator())
+    above.set_xlabel("terms")
+    return _address(axes)
+
+
 def roc(points: list[list[float]]) -> str:
     axes = _square("false positive rate", "true positive rate")
     axes.plot(*([0, *own] for own in points), color=_BLUE)

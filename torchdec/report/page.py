@@ -8,7 +8,7 @@ from typing import Any
 from .._checks import needing
 from ..config.files import read_config
 from ..errors import InputError
-from ..experiments.tables import cell_text
+from ..experiments.tables import cell_text, with_intervals
 from ..files import disk
 from ..runs.logs import read_metrics
 from ..training.identity import flattened
@@ -20,6 +20,7 @@ from .settings import repeatable
 _SCORES = {  # the most telling first
     "test_auc": "AUC",
     "test_c_index": "C-index",
+    "test_observed_to_expected": "observed over expected events",
     "test_perplexity": "perplexity",
     "test_accuracy": "accuracy",
     "test_loss": "loss",
@@ -71,6 +72,7 @@ def _values(folder: Path, summary: dict[str, Any], config: dict[str, Any]) -> di
     roles = {site["name"]: site["training_rows"] for site in counts.get("sites") or ()}
     return {
         "summary": summary,
+        "scored": with_intervals(summary),
         "title": summary_text.title(record, settings),
         "opening": summary_text.opening(summary, record, settings),
         "is_private": is_private,
@@ -84,7 +86,7 @@ def _values(folder: Path, summary: dict[str, Any], config: dict[str, Any]) -> di
         "ratio": ratio,
         "scores": {key: text for key, text in _SCORES.items() if summary.get(key) is not None},
         "cautions": [summary[key] for key in _CAUTIONS if isinstance(summary.get(key), str)],
-        "sites": [site for site in sites if site["test_rows"]],
+        "sites": [with_intervals(site) for site in sites if site["test_rows"]],
         "validators": [name for name, rows in roles.items() if not rows],
         "described": tables.described(
             description, record.get("target") if counts.get("event") else None
@@ -92,6 +94,7 @@ def _values(folder: Path, summary: dict[str, Any], config: dict[str, Any]) -> di
         "is_partial": any(line.get("partial") and line["mean"] for line in description),
         "terms": terms,
         "forests": figures.forests(terms, ratio),
+        "path": "penalty_path" in summary and figures.penalty_path(summary["penalty_path"]),
         "roc": curves and figures.roc(curves["roc"]),
         "calibration": "calibration_groups" in curves
         and figures.calibration(curves["calibration_groups"]),

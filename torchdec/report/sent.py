@@ -37,6 +37,7 @@ MEANINGS = {
     "Histograms of scores": "How many test rows of each class fall into each range of the score.",
     "Final gradient": "The loss's gradient at the final model, summed over the rows.",
     "Second derivatives": "The loss's first and second derivatives, summed over the rows.",
+    "Sizes of folds": "The rows and events in each fold, and how often each input is not 0.",
     "Times": "The seconds spent computing and waiting.",
     "Curves of a comparison": "The figures of runs that had finished.",
     "What a script gathers": "What the site's own script chose to share.",

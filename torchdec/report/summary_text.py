@@ -60,6 +60,8 @@ def _model(counts: dict[str, Any], record: dict[str, Any], settings: dict[str, A
             else ", with a penalty"
         )
     found = [f"{text}."]
+    if settings.get("prox.weight") == "auto":
+        found.append("Its weight was chosen by five-fold cross-validation.")
     if event is not None:
         is_comparison = target and target in event and any(sign in event for sign in "<>")
         found.append(

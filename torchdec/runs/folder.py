@@ -32,6 +32,7 @@ _OF_A_RUN = (
     "metrics.csv",
     "events.out.tfevents.*",
     "agent_curves",
+    "penalty_path.csv",
     "data.json",
     "agents.csv",
     "members.json",

@@ -21,7 +21,7 @@ MASKED = frozenset(
     for name in (
         *("CLASSES_IN_TRAINING", "CLASS_COUNTS", "TARGET_SUMS", "SCALING"),
         *("CURVATURE", "MODELS", "DISTANCES", "SCORES", "SCORE_HISTOGRAMS"),
-        *("GRADIENT", "HESSIAN"),
+        *("GRADIENT", "HESSIAN", "FOLDS"),
     )
 )
 NOT_SENT = frozenset(

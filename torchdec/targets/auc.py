@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from ..network import Summary
-from .target import Summed
+from .intervals import interval
+from .target import Figures, Summed, ratio
 
 _BINS = 200
 _GROUPS, _LEAST_IN_A_GROUP = 10, 10
@@ -17,15 +18,45 @@ def pooled_auc(scores: Tensor, positive: Tensor, summed: Summed) -> float | None
 
     It is exact if one rank has all the rows. Otherwise two rows in one bin count as a tie.
     """
-    counts, own = _histograms(_bins(scores, summed), positive, summed), [0.0, 0.0]
+    return _area_and_variance(scores, positive, summed)[0]
+
+
+def auc_details(scores: Tensor, positive: Tensor, summed: Summed) -> Figures:
+    """The events, their ratio to the expected number, and the AUC's interval."""
+    own = [len(scores), positive.sum(), scores.double().nan_to_num().sigmoid().sum()]
+    totals = summed(Summary.SCORES, torch.tensor(own, dtype=torch.float64))
+    rows, events, expected = totals.tolist()
+    area, variance = _area_and_variance(scores, positive, summed, with_variance=True)
+    found = interval("auc", area, variance, round(min(events, rows - events)))
+    return {
+        "events": round(events),
+        **found,
+        "observed_to_expected": ratio(round(events), expected),
+    }
+
+
+def _area_and_variance(
+    scores: Tensor, positive: Tensor, summed: Summed, with_variance: bool = False
+) -> tuple[float | None, float]:
+    counts, own = _histograms(_bins(scores, summed), positive, summed), [0.0, 0.0, 0.0]
     if not counts.sum(1).all():
-        return None
+        return None, 0.0
     if len(scores) == counts.sum():
         values, ranks = scores.nan_to_num().unique(return_inverse=True)
         exact = (ranks + len(values) * positive).bincount(minlength=2 * len(values))
-        own = [1.0, _area(*exact.view(2, -1).double())]
-    is_exact, area = summed(Summary.SCORES, counts.new_tensor(own)).tolist()
-    return area if is_exact else _area(*counts)
+        sides = exact.view(2, -1).double()
+        own = [1.0, _area(*sides), _variance(*sides) if with_variance else 0.0]
+    is_exact, area, variance = summed(Summary.SCORES, counts.new_tensor(own)).tolist()
+    return (area, variance) if is_exact else (_area(*counts), _variance(*counts))
+
+
+def _variance(negatives: Tensor, positives: Tensor) -> float:
+    """DeLong's, from each row's share of the other class that scores below it."""
+    total = 0.0
+    for own, other in ((negatives, positives), (positives, negatives)):
+        below, rows = (other.cumsum(0) - other / 2) / other.sum(), float(own.sum())
+        total += float(own @ (below - own @ below / rows).square()) / (rows * max(rows - 1, 1))
+    return total
 
 
 def _area(negatives: Tensor, positives: Tensor) -> float:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._checks import listing
 from ..errors import InputError
-from .auc import pooled_auc, pooled_curves
+from .auc import auc_details, pooled_auc, pooled_curves
 from .target import Figures, Predictions, Summed, Target, ratio
 
 
@@ -68,6 +68,10 @@ class Classes(Target):
     def test_figures(self, rows: dict[str, Tensor], y: Tensor, summed: Summed) -> Figures:
         margins = rows.get("margin", torch.zeros(0))
         return {"auc": pooled_auc(margins, y == 1, summed)} if self.count == 2 else {}
+
+    def test_details(self, rows: dict[str, Tensor], y: Tensor, summed: Summed) -> Figures:
+        is_binary = self.count == 2 and y.ndim == 1
+        return auc_details(rows.get("margin", torch.zeros(0)), y == 1, summed) if is_binary else {}
 
     def curves(self, rows: dict[str, Tensor], y: Tensor, summed: Summed) -> dict[str, Any] | None:
         margins = rows.get("margin", torch.zeros(0))

@@ -21,3 +21,15 @@ def ordered_pairs(keys: np.ndarray, scores: np.ndarray) -> tuple[np.ndarray, np.
         )
         others = np.concatenate([others[is_clear], others[~is_clear]])
     return lower + (stop - start) / 2, larger
+
+
+def pairs_of_each(keys: np.ndarray, scores: np.ndarray, event: np.ndarray) -> np.ndarray:
+    """For each row, its rightly ordered pairs and all of its pairs, as their earlier or later row.
+
+    A pair is an event and a row with a larger key.
+    """
+    as_earlier = event * np.stack(ordered_pairs(keys, scores))
+    # Counted with a second copy of the events and without it, the difference is theirs alone.
+    doubled = (np.append(-own, -own[event > 0]) for own in (keys, scores))
+    with_copies = np.stack(ordered_pairs(*doubled))[:, : len(keys)]
+    return as_earlier + with_copies - np.stack(ordered_pairs(-keys, -scores))

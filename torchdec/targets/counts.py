@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from ..errors import InputError
 from ..network import Summary
-from .target import Predictions, Summed, Target
+from .target import Figures, Predictions, Summed, Target
 
 
 def _half_deviance(out: Tensor, y: Tensor) -> Tensor:
@@ -59,6 +59,9 @@ class Counts(Target):
 
     def events(self, y: Tensor) -> Tensor:
         return y[:, 0]
+
+    def test_details(self, rows: dict[str, Tensor], y: Tensor, summed: Summed) -> Figures:
+        return {"events": summed(Summary.SCORES, y[:, 0].double().sum().view(1)).item()}
 
     def decode(self, out: Tensor, y: np.ndarray | None, record: dict[str, Any]) -> Predictions:
         return Predictions(out[:, 0].exp().tolist(), None, None, {})

@@ -10,7 +10,9 @@ from torch import Tensor
 
 from .._devices import float64_home
 from ..errors import InputError
-from .concordance import ordered_pairs
+from ..network import Summary
+from .concordance import ordered_pairs, pairs_of_each
+from .intervals import interval
 from .target import Derivatives, Figures, Predictions, Summed, Target, ratio
 
 _EVENT, _TIME, _STRATUM, _ROW = range(4)  # the columns of a stored target
@@ -147,7 +149,20 @@ class Survival(Target):
             time, event = (y[places, column].long().numpy() for column in (_TIME, _EVENT))
             right, later = ordered_pairs(2 * time + 1 - event, out[places, 0].double().numpy())
             concordant[places], pairs[places] = torch.from_numpy(event * np.stack([right, later]))
-        return super().statistics(out, y) | {"concordant": concordant, "pairs": pairs}
+        found = {"concordant": concordant, "pairs": pairs, "score": out[:, 0]}
+        return super().statistics(out, y) | found
+
+    def test_details(self, rows: dict[str, Tensor], y: Tensor, summed: Summed) -> Figures:
+        """The C-index's variance is the infinitesimal jackknife's, which takes only sums."""
+        own = torch.zeros(6, dtype=torch.float64)
+        for places in _strata(y) if len(y) else ():
+            time, event = (y[places, column].long().numpy() for column in (_TIME, _EVENT))
+            k, p = pairs_of_each(2 * time + 1 - event, rows["score"][places].numpy(), event)
+            own += torch.tensor([event.sum(), k.sum() / 2, p.sum() / 2, k @ k, k @ p, p @ p])
+        events, right, pairs, kk, kp, pp = summed(Summary.SCORES, own).tolist()
+        score = ratio(right, pairs)
+        variance = 0.0 if score is None else (kk - 2 * score * kp + score**2 * pp) / pairs**2
+        return {"events": round(events), **interval("c_index", score, variance, round(events))}
 
     def figures(self, sums: dict[str, float]) -> Figures:
         return super().figures(sums) | {"c_index": ratio(sums["concordant"], sums["pairs"])}

@@ -127,6 +127,10 @@ class Target:
         """Figures of all test rows that are no function of sums. All ranks call it."""
         return {}
 
+    def test_details(self, rows: dict[str, Tensor], y: Tensor, summed: Summed) -> Figures:
+        """What the final test scores rest on, and their intervals. All ranks call it."""
+        return {}
+
     def curves(self, rows: dict[str, Tensor], y: Tensor, summed: Summed) -> dict[str, Any] | None:
         """Plain values for a report's plots of the test rows. All ranks call it."""
         return None

@@ -45,6 +45,7 @@ def summarize(job: Job, progress: dict[str, Any], resumed: int) -> tuple[nn.Modu
     }
     summary |= {key: metrics.get(key) for key in _FIGURES} | {"bytes_sent": last["bytes_sent"]}
     summary |= {key: value for key, value in metrics.items() if key.startswith("test_")}
+    summary |= job.task.test_details(model)
     summary |= {key: last[key] for key in FIGURES if key in last}
     summary |= {"sparsity": _sparsity(job, model), "lr": job.lr}
     summary |= {"local_steps": job.round_steps} if isinstance(job.optimizer, OuterLoop) else {}

@@ -191,12 +191,17 @@ class _Loader:
             return np.concatenate(cells) if cells else None
 
         tested, is_dealt = examples(test), not has_own_files and owners is None
+        is_undivided = is_dealt and request.target.couples_rows
+        groups = of_own_rows("group", fitted)
+        if is_undivided and groups is not None:
+            groups = np.concatenate([tables[k].side["group"][own] for k, own in as_one_lot(fitted)])
         facts = TableFacts(
             *self._rows_read(names),
             self._event_of(schema),
             self._min_count,
             of_own_rows("time" if "time" in tables[0].side else "exposure", fitted),
-            examples(as_one_lot(fitted)) if is_dealt and request.target.couples_rows else None,
+            examples(as_one_lot(fitted)) if is_undivided else None,
+            groups,
         )
         description, warnings = self._check(
             schema, names, as_one_lot(fitted) if is_dealt else fitted, test

@@ -3,11 +3,13 @@
 import dataclasses
 
 from ...config import Config, load_layers
+from ...config.auto_weight import is_auto
 from ...errors import InputError
 from ..feature import Feature, Plan, SetUp
 from ..job import Job
 from ..tasks import ModelTask
 from .alone import Alone
+from .chosen_penalty import ChosenPenalty
 from .coefficients import Coefficients, FittedCoefficients
 from .mean_intercept import MeanIntercept
 from .table import RATIOS
@@ -37,7 +39,9 @@ class StudyPlan(Plan):
             )
         if config.data_keys.get("reference") and not train.coefficients:
             raise InputError("data.reference is for train.coefficients. Set that too, or unset it.")
-        if not train.coefficients or _against_intervals(config):
+        if is_auto(config.prox):
+            _require_for_auto_weight(config)
+        elif not train.coefficients or _against_intervals(config):
             return
         if config.outages or set_up.compares:
             raise InputError(
@@ -60,8 +64,11 @@ class StudyPlan(Plan):
         train, task, reason = job.config.train, job.task, _against_intervals(job.config)
         if not isinstance(task, ModelTask):
             return []
-        by_newton, found = bool(train.coefficients) and not reason, list[Feature]()
-        if train.coefficients:
+        chooses, found = is_auto(job.config.prox), list[Feature]()
+        by_newton = bool(train.coefficients) and (chooses or not reason)
+        if chooses:
+            found.append(ChosenPenalty(job, task, reason))
+        elif train.coefficients:
             found.append((FittedCoefficients if by_newton else Coefficients)(job, task, reason))
         if job.config.model and not (by_newton or task.has_one_model or task.data.sizes.all()):
             if job.config.model.shared.site_intercepts:
@@ -72,6 +79,20 @@ class StudyPlan(Plan):
         if task.analysed.get("strata") == "agents":
             job.warnings.append(_STRATA_OF_A_DEAL)
         return found + ([Alone(job, task, by_newton)] if train.alone else [])
+
+
+def _require_for_auto_weight(config: Config) -> None:
+    loss, train = config.loss, config.train
+    remedies = {
+        "spends no budget on its sums, so it is refused under privacy": config.privacy,
+        "is chosen by a study's fit. Set train.coefficients: true": not train.coefficients,
+        f"serves the losses {', '.join(RATIOS)}": not loss or loss.name not in RATIOS,
+        "takes no loss.class_weights": loss and loss.shared.class_weights,
+        "takes no optimizer.weight_decay. Use elastic_net": config.optimizer.shared.weight_decay,
+        "is chosen for all sites together. Unset train.alone": train.alone,
+    }
+    for reason in (reason for reason, holds in remedies.items() if holds):
+        raise InputError(f"prox.weight: auto {reason}. Or give the weight as a number.")
 
 
 def _against_intervals(config: Config) -> str | None:

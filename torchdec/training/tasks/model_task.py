@@ -249,6 +249,10 @@ class ModelTask(Task):
         self._seed(-2)
         return self.scorer.site_scores(copy_module(model))  # a layer may keep what it sees
 
+    def test_details(self, model: nn.Module) -> Metrics:
+        is_needed = self.analysed["events"] is not None
+        return self.scorer.test_details(copy_module(model)) if is_needed else {}
+
     def curves(self, model: nn.Module) -> dict[str, Any] | None:
         return self.scorer.curves(copy_module(model))
 

@@ -25,6 +25,7 @@ from ...topology.varying import union_of
 _ROWS_AT_ONCE = 4096  # over all local agents
 _COSTLY_INPUTS = 1024  # tokens at once, where an image counts as 64
 _COSTLY_SAMPLE = 512  # training rows
+_OF_EVENTS = ("test_events", "test_observed_to_expected")
 
 Model = Callable[[Tensor], Tensor]  # of inputs with a row per agent
 PerRow = dict[str, Tensor]  # a target's statistics, each `[agents, rows]`
@@ -98,7 +99,7 @@ class Scorer:
     def site_scores(self, model: nn.Module) -> list[dict[str, Any]] | None:
         if self.data.test_owners is None or not self.data.test_rows:
             return None
-        return self._by_site(self._score_test_rows(model))
+        return self._hide_few(self._by_site(self._score_test_rows(model), in_detail=True))
 
     @torch.no_grad()
     def scores_of_own_models(self, models: list[nn.Module]) -> list[dict[str, Any]]:
@@ -119,7 +120,18 @@ class Scorer:
         y = self.data.test.targets()[: len(rows["loss"])]
         return self._tested.curves(rows, y, self.statistics.sum)
 
-    def _by_site(self, test: PerRow, rows: Tensor | None = None) -> list[dict[str, Any]]:
+    @torch.no_grad()
+    def test_details(self, model: nn.Module) -> Metrics:
+        if not self.data.test_rows:
+            return {}
+        rows = {key: own[0] for key, own in self._score_test_rows(model).items()}
+        y = self.data.test.targets()[: len(rows["loss"])]
+        found = self._tested.test_details(rows, y, self.statistics.sum)
+        return {f"test_{name}": value for name, value in found.items()}
+
+    def _by_site(
+        self, test: PerRow, rows: Tensor | None = None, in_detail: bool = False
+    ) -> list[dict[str, Any]]:
         """`test` is of these test rows, or else of all or none."""
         rows = torch.arange(test["loss"].shape[1]) if rows is None else rows
         owners, y = (
@@ -131,17 +143,37 @@ class Scorer:
             found = {key: values[0, owners == agent] for key, values in test.items()}
             figures = self._tested.figures({k: float(found[k].sum()) for k in self.target.summed})
             figures |= self._tested.test_figures(found, y[owners == agent], lambda kind, own: own)
+            figures |= self._site_details(found, y[owners == agent]) if in_detail else {}
             own.append([agent, len(found["loss"]), *figures.values()])
-        keys = ["test_rows", *(f"test_{key}" for key in self._site_keys)]
+        details = self._site_details({}, y[:0]) if in_detail else {}
+        keys = ["test_rows", *(f"test_{key}" for key in [*self._site_keys, *details])]
         told = {
             k: rest for some in self.statistics.each(Summary.SITE_SCORES, own) for k, *rest in some
         }
-        nothing = [0] + [None] * len(self._site_keys)
+        nothing = [0] + [None] * (len(keys) - 1)
         return [
             {"name": name} | dict(zip(keys, told.get(agent, nothing), strict=True))
             for agent, name in enumerate(self.names)
             if agent in told or self.statistics.shows_sites
         ]
+
+    def _site_details(self, rows: PerRow, y: Tensor) -> Metrics:
+        """Without a count of events, or of other rows, that is too small to leave the site."""
+        found = self._tested.test_details(rows, y, lambda kind, own: own)
+        least, events = self.data.table.min_count if self.data.table else 1, self._tested.events(y)
+        counts = [] if events is None else [int((events > 0).sum()), int((events == 0).sum())]
+        is_small = any(0 < count < least for count in counts)
+        return {k: None if is_small and f"test_{k}" in _OF_EVENTS else v for k, v in found.items()}
+
+    @staticmethod
+    def _hide_few(sites: list[dict[str, Any]]) -> list[dict[str, Any]]:
+        """One hidden count would follow from the total, so another goes with it."""
+        tested = [site for site in sites if site["test_rows"] and "test_events" in site]
+        shown = [site for site in tested if site["test_events"]]
+        if shown and sum(site["test_events"] is None for site in tested) == 1:
+            least = min(shown, key=lambda site: site["test_events"])
+            least |= dict.fromkeys(least.keys() & _OF_EVENTS)
+        return sites
 
     @property
     def _site_keys(self) -> list[str]:

@@ -82,6 +82,10 @@ class Task:
         """How `model` does on each agent's own test rows, if they have any."""
         return None
 
+    def test_details(self, model: nn.Module) -> Metrics:
+        """The events that the test scores of `model` rest on, and those scores' intervals."""
+        return {}
+
     def curves(self, model: nn.Module) -> dict[str, Any] | None:
         """Those of `model` on the test rows, for a report."""
         return None
