@@ -1,6 +1,7 @@
 import contextlib
 import gc
 import os
+import warnings
 from multiprocessing.process import BaseProcess
 
 import processes
@@ -38,6 +39,20 @@ def pytest_configure(config):
     if config.getoption("quick"):
         BaseProcess.start = lambda *_: pytest.skip("it starts a process")
         processes.python = lambda *_, **options: pytest.skip("it starts a process")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    """A warning that the test does not expect fails it, once the code has gone on as for a user."""
+    with warnings.catch_warnings(record=True) as heard:
+        result = yield
+    if heard:
+        said = {f"{own.filename}:{own.lineno}: {own.message!r}" for own in heard}
+        pytest.fail("Unexpected warnings:\n" + "\n".join(said), pytrace=False)
+    return result
+
+
+pytest_runtest_setup = pytest_runtest_call
 
 
 def pytest_collection_finish():

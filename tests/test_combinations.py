@@ -6,8 +6,9 @@ import re
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
-from processes import ROOT, summary
+from processes import ROOT, command, on_ranks, summary
 from tiny_models import texts, write_model
 
 RUN = [
@@ -53,6 +54,25 @@ def table():
     return {k: dict(zip(FEATURES, map(str.strip, own.split("|")), strict=True)) for k, own in rows}
 
 
+def at_three_sites(words):
+    """A secure run needs a process and a file for each site, and a method on the exact mean."""
+    rows = pd.read_csv("rows.csv").drop(columns="site", errors="ignore")
+    for site in range(3):
+        rows.sample(frac=1, random_state=site).to_csv(f"{site}.csv", index=False)
+    real = {FEATURES["elastic"][0]: "elastic=true", "data.agent_column=site": "seed=0"}
+    own = [
+        "topology.agents=3",
+        "optimizer.name=allreduce",
+        "data={file: null, files: '{agent}.csv'}",
+    ]
+    own += [real.get(word, word) for word in words]
+    own += ["out=run{rank}"] * ("elastic=true" in own)
+    statuses, outputs = zip(*on_ranks(3, command, *RUN, *own), strict=True)
+    if "elastic=true" in own:
+        Path("run0").rename("run")
+    return max(statuses), outputs[0]
+
+
 @pytest.mark.long
 @pytest.mark.xdist_group("combinations")  # they share the accountant's results
 @pytest.mark.parametrize(("first", "second"), list(itertools.combinations(FEATURES, 2)))
@@ -67,8 +87,6 @@ def test_a_pair(cli, first, second):
     rows = texts(60).assign(size=lambda own: own.text.str.len(), site=np.arange(60) % 4)
     words = [*FEATURES[first], *FEATURES[second]]
     rows.drop(columns=["site"] * ("alone" not in (first, second))).to_csv("rows.csv", index=False)
-    if "secure" in (first, second) and said[first][second] == "yes":
-        return  # it needs three processes, and test_secure.py runs these pairs
     if (first, second) == ("elastic", "coefficients"):  # the fit waits for all sites
         words[0] = "elastic=true"
     if "coefficients" in (first, second):
@@ -80,7 +98,10 @@ def test_a_pair(cli, first, second):
     if "pretrained" in (first, second):
         write_model("bert")
         words = [word.replace("personal=2", "personal=classifier") for word in words]
-    status, output = cli(*RUN, *words)
+    if "secure" in (first, second) and said[first][second] == "yes":
+        status, output = at_three_sites(words)
+    else:
+        status, output = cli(*RUN, *words)
     if status == 0:
         assert summary()["steps"] in (1, 4, 10) and math.isfinite(summary()["test_loss"])
     else:

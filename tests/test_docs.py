@@ -6,7 +6,6 @@ import re
 import runpy
 import shlex
 import shutil
-import sys
 from pathlib import Path
 
 import pytest
@@ -82,9 +81,10 @@ def test_links(page):
 
 def test_the_generated_pages_are_current():
     for name, text in runpy.run_path(str(ROOT / "docs/write_reference.py"))["pages"]().items():
-        is_current = (ROOT / "docs/reference" / name).read_text() == text
-        # argparse words its help differently in each version of Python.
-        assert is_current or (name == "commands.md" and sys.version_info >= (3, 12)), "make docs"
+        stored = (ROOT / "docs/reference" / name).read_text()
+        if name == "commands.md":  # each version of argparse lays its help out in its own way
+            stored, text = (set(re.findall(r"[\w-]+", page)) for page in (stored, text))
+        assert stored == text, f"{name} is out of date. Run make docs."
 
 
 @pytest.mark.long

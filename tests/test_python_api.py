@@ -78,6 +78,7 @@ def test_it_works_on_several_ranks():
 
 
 @pytest.mark.long
+@pytest.mark.filterwarnings("ignore:Since the run in")
 def test_a_live_classifier_predicts_and_another_object_is_another_run():
     config = {
         "model": nn.Linear(3, 2),

@@ -47,6 +47,18 @@ def has_global_hooks() -> bool:
     return bool(forward or home._global_backward_hooks or home._global_backward_pre_hooks)
 
 
+class TakesGradScale(torch.optim.Optimizer):
+    """`GradScaler` calls such an optimizer's step after an overflow too, so no neighbour waits."""
+
+    _step_supports_amp_scaling = True
+
+
+def load_hooks(optimizer: torch.optim.Optimizer) -> tuple[Any, Any]:
+    """Those that come before `load_state_dict`, and those that come after."""
+    before = optimizer._optimizer_load_state_dict_pre_hooks
+    return before.values(), optimizer._optimizer_load_state_dict_post_hooks.values()
+
+
 def is_watched(optimizer: torch.optim.Optimizer) -> bool:
     """Whether a hook or a profiler waits for this optimizer's steps."""
     return bool(

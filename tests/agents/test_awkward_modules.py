@@ -15,7 +15,7 @@ from torch.utils.checkpoint import checkpoint
 import torchdec as td
 
 WIDTH, AGENTS = 4, 3
-pytestmark = pytest.mark.filterwarnings("ignore:.*deprecated")
+pytestmark = pytest.mark.filterwarnings("ignore:.*deprecated", "ignore:This model has BatchNorm")
 
 
 def network():
@@ -238,6 +238,7 @@ def test_a_bad_index_is_an_error_on_any_pass(index):
 @pytest.mark.parametrize(
     "convert", [torch.jit.script, lambda m: torch.jit.trace(m, torch.ones(5, 4))]
 )
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning")
 def test_torchscript(convert):
     plain = nn.Sequential(nn.Linear(4, 3), nn.BatchNorm1d(3), nn.Linear(3, 1))
     scripted = convert(copy.deepcopy(plain))

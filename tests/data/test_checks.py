@@ -193,6 +193,7 @@ def test_describe_gives_pandas_figures_in_one_process_and_on_four(cli):
     assert output.startswith("warning: At site 2") and summary()["data_warnings"] == here.warnings
 
 
+@pytest.mark.filterwarnings("ignore::torchdec.errors.SiteWarning")
 def test_a_private_run_checks_each_site_alone():
     write([SPOILED[way][0](patients(k)) for k, way in enumerate(["one cell", "pounds"] * 2)])
     with pytest.warns(UserWarning, match="0.csv, line 5, column 'age': check the value 99999"):
@@ -249,6 +250,7 @@ def test_with_groups_labels_that_are_noise_score_at_chance(source):
 
 
 @pytest.mark.long
+@pytest.mark.filterwarnings("ignore::torchdec.errors.SiteWarning")
 def test_a_group_counts_once_for_min_count_and_as_one_row_under_privacy():
     tables = [patients(k).assign(patient=np.arange(150) // 10) for k in range(4)]
     tables[0].loc[:9, "ward"] = "attic"

@@ -109,12 +109,14 @@ def test_a_label_for_a_gap_makes_no_categories():
 
 
 @pytest.mark.filterwarnings("ignore:.*stands for a gap")
+@pytest.mark.filterwarnings("ignore::torchdec.errors.SiteWarning")
 def test_nor_does_it_in_a_private_run():
     write("rows.dta", rows(900, age=[*range(40, 73), 999]), {"age": {999: "unknown"}})
     fit("rows.dta", "privacy.epsilon=50", "train.steps=2")
     assert inputs() == ["age"]
 
 
+@pytest.mark.filterwarnings("ignore::torchdec.errors.SiteWarning")
 def test_a_code_without_a_label_affects_only_its_own_cell():
     for site in range(2):
         table = rows(seed=site, smoking=[0, 1, 2])

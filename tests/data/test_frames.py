@@ -92,6 +92,7 @@ def test_predict_takes_frames_arrays_and_files_alike():
         td.predict(run, MIXED.drop(columns="b"))
 
 
+@pytest.mark.filterwarnings("ignore:The column 'a' alone gives")
 def test_a_run_on_a_file_predicts_a_frame():
     MIXED.assign(sick=SICK).to_parquet("table")
     run = train({"file": "table"})

@@ -38,6 +38,7 @@ def weights(run):
     "model", [[], ["model=mlp", "optimizer.lr=0.1"], ["prox={name: l1, weight: 0.01}"]]
 )
 @pytest.mark.long
+@pytest.mark.filterwarnings("ignore::torchdec.errors.SiteWarning")
 def test_sparse_and_dense_copies_give_the_same_weights(model, batch):
     dump_svmlight_file(X, Y, "table")
     sp.save_npz("table.npz", X.tocsc())

@@ -9,7 +9,7 @@ import pyreadstat
 import pytest
 
 import torchdec as td
-from torchdec.data.options import CellsApart, Tables
+from torchdec.data.options import CellwiseParsing, Tables
 from torchdec.data.tables.reading import read_file
 
 ROWS = pd.DataFrame({"DOSE": [1.5, np.nan, -3, 9], "WARD": list("abab"), "SEX": [1.0, 2, 2, 1]})
@@ -52,6 +52,6 @@ def test_no_file_is_opened_twice_at_once_and_numpys_scalars_are_read(monkeypatch
 
     pyreadstat.write_sav(ROWS[["SEX"]], "rows", variable_value_labels={"SEX": {1: "male"}})
     monkeypatch.setattr(pyreadstat, "read_sav", read)
-    table = read_file(Path("rows"), CellsApart())
+    table = read_file(Path("rows"), CellwiseParsing())
     assert table.labels(0).tolist() == ["1", "2", "2", "1"]
     assert table.declared["SEX"].labels == {"1": "male"}

@@ -10,6 +10,8 @@ from quadratics import DIRECTED, UNDIRECTED, Quadratic, Run
 import torchdec as td
 from torchdec import optim
 
+pytestmark = pytest.mark.filterwarnings("ignore:This digraph is lopsided")
+
 PROBLEM = Quadratic(rows=60, features=30)
 CODECS = [
     optim.Quantize(2),

@@ -10,6 +10,8 @@ from torch import nn
 import torchdec as td
 from torchdec import optim
 
+pytestmark = pytest.mark.filterwarnings("ignore:This digraph is lopsided")
+
 TARGETS = torch.tensor([0.0, 0, 9, 0, 30, -3], dtype=torch.float64)
 RING, DIRECTED = td.topology.ring(6), td.topology.ring(6, directed=True)
 LOPSIDED = td.topology.random(6, directed=True, seed=0)

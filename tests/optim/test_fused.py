@@ -2,7 +2,6 @@
 
 import copy
 import types
-import warnings
 
 import numpy as np
 import pytest
@@ -14,6 +13,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torchdec as td
 from torchdec.network.exchange import round_buffers
 from torchdec.optim.formulas import driver, kernels, tiles
+
+pytestmark = pytest.mark.filterwarnings("ignore:This digraph is lopsided")
 
 LOPSIDED = td.topology.random(3, 4, directed=True).with_weights("out_degree")
 SGD = {"momentum": 0.9, "weight_decay": 0.01}
@@ -32,8 +33,7 @@ def build(name, graph, shapes, device="cpu", **options):
         for shape in shapes
     ]
     parameters = [network.parameter(torch.zeros_like(own).to(device)) for own in targets]
-    with warnings.catch_warnings(action="ignore"):  # of the lopsided graph
-        optimizer = getattr(td.optim, name)(parameters, network, 0.02, **METHODS[name] | options)
+    optimizer = getattr(td.optim, name)(parameters, network, 0.02, **METHODS[name] | options)
     return optimizer, parameters, [own.to(device) for own in targets]
 
 
@@ -66,7 +66,6 @@ def fused_and_plain(name, graph, shapes):
 
 @pytest.mark.long
 @pytest.mark.xdist_group("compiled")
-@pytest.mark.filterwarnings("ignore:This digraph is lopsided")
 @pytest.mark.parametrize("name", METHODS)
 def test_fused_steps_equal_plain_ones_under_a_schedule_and_across_a_resume(name):
     apart, built, _ = fused_and_plain(name, LOPSIDED, [(100, 70), (5,), (9,), (8000,)])

@@ -18,6 +18,8 @@ from quadratics import DIRECTED, UNDIRECTED, Quadratic, Run
 import torchdec as td
 from torchdec import optim
 
+pytestmark = pytest.mark.filterwarnings("ignore:This digraph is lopsided")
+
 
 @dataclass
 class Case:

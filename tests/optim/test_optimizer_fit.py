@@ -18,6 +18,8 @@ from torch.optim.optimizer import (
 import torchdec as td
 from torchdec import optim
 
+pytestmark = pytest.mark.filterwarnings("ignore:This digraph is lopsided")
+
 METHODS = pytest.mark.parametrize("method", [optim.NIDS, optim.PGExtraPush, optim.ADDOPT])
 PROBLEM = Quadratic()
 

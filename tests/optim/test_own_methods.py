@@ -15,6 +15,8 @@ from quadratics import DIRECTED, UNDIRECTED, Quadratic, Run
 import torchdec as td
 from torchdec.optim.tuning.suitability import METHODS
 
+pytestmark = pytest.mark.filterwarnings("ignore:This digraph is lopsided")
+
 
 def iterates(method):
     return Run(Quadratic(), method, DIRECTED, 0.1, l1=True, momentum=0.5).steps(40)

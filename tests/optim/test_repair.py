@@ -17,6 +17,8 @@ import torchdec as td
 from torchdec import optim
 from torchdec.topology.present_graph import bridged
 
+pytestmark = pytest.mark.filterwarnings("ignore:This digraph is lopsided")
+
 PROBLEM = Quadratic()
 ALL, SOME = np.ones(7, bool), np.array([0, 1, 1, 0, 1, 1, 1], bool)
 

@@ -11,6 +11,8 @@ import torchdec as td
 from torchdec.optim import NIDS, PGExtraPush, RobustGossip
 from torchdec.prox import L1, Ball, Box, NonNegative
 
+pytestmark = pytest.mark.filterwarnings("ignore:This digraph is lopsided")
+
 ROWS = ["data={name: diabetes, test_fraction: 0, partition: sorted}", "model=linear"]
 ROWS += ["loss=least_squares", "dtype=float64", "topology.agents=5", "train.batch_size=8"]
 SVRG = [*ROWS, "train.variance_reduction=svrg", "prox={name: elastic_net, l1: 2, l2: 0.5}"]

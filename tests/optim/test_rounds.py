@@ -8,6 +8,8 @@ from quadratics import DIRECTED, Quadratic, Run
 import torchdec as td
 from torchdec import optim
 
+pytestmark = pytest.mark.filterwarnings("ignore:This digraph is lopsided")
+
 CIRCULANT = td.topology.exponential(7)
 
 

@@ -197,6 +197,7 @@ def test_a_change_of_momentum_keeps_the_solution_when_messages_are_lost():
 
 @pytest.mark.parametrize("method", [optim.Adam, functools.partial(optim.LocalAdam, local_steps=2)])
 @pytest.mark.parametrize("huge", [1e20, 1e30])
+@pytest.mark.filterwarnings("ignore:The gradients keep the length")
 def test_a_huge_gradient_does_what_it_does_to_adamw(method, huge):
     def last(x, optimizer):
         for size in [1, huge, *[1] * 30]:

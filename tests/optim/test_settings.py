@@ -11,6 +11,8 @@ from torch.distributed.checkpoint import state_dict as distributed
 import torchdec as td
 from torchdec import optim
 
+pytestmark = pytest.mark.filterwarnings("ignore:This digraph is lopsided")
+
 PROBLEM = Quadratic()
 
 

@@ -6,6 +6,8 @@ from quadratics import Quadratic, Run
 import torchdec as td
 from torchdec import optim
 
+pytestmark = pytest.mark.filterwarnings("ignore:This digraph is lopsided")
+
 
 def tight(agents):
     """Curvature L = 1 in every direction at every agent."""
@@ -41,6 +43,7 @@ def test_the_papers_theta_and_epsilon_warn_where_they_diverge():
 
 
 @pytest.mark.long
+@pytest.mark.filterwarnings("ignore:L1's weight has")
 def test_automatic_settings_converge_on_random_digraphs():
     for seed in range(40):
         rng = np.random.default_rng(seed)

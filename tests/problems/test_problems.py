@@ -59,6 +59,7 @@ CASES = [
 
 
 @pytest.mark.parametrize(("name", "options", "objective", "constraints"), CASES)
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 def test_solutions_match_cvxpy(name, options, objective, constraints):
     problem = PROBLEMS[name](AGENTS, np.random.default_rng(1), **options)
     x = cp.Variable(len(problem.solution))

@@ -14,6 +14,10 @@ from torch import nn
 
 import torchdec as td
 
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:This model has BatchNorm", "ignore:With local_optimizer=Adam"
+)
+
 
 class Script:
     def __init__(self, folder="saved", plain=False, width=3):

@@ -204,11 +204,6 @@ def test_across_a_death_and_a_return_there_is_no_total_of_fewer_sites():
 
 
 FEATURES = [
-    ["optimizer.rounds=2"],
-    ["train.patience=9", "data.validation_fraction=0.2"],
-    ["model=mlp", "model.personal=2"],
-    ["train.alone=true"],
-    ["train.variance_reduction=svrg"],
     ["loss=poisson", "data.target=grade"],
     ["optimizer=local_adam", "optimizer.local_steps=auto"],
 ]

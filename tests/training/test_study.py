@@ -259,6 +259,7 @@ def test_any_run_has_a_report_and_a_private_one_has_no_exact_score(cli, words):
     assert "accuracy" not in Path("run/report.html").read_text()
 
 
+@pytest.mark.filterwarnings("ignore::torchdec.errors.SiteWarning")
 def test_a_tiny_target_and_a_step_that_overflows():
     table = write_sites()
     table.weight *= 1e-9

@@ -87,7 +87,7 @@ def unsent_names(module: nn.Module) -> set[str]:
 
 
 def unsent_tensors(module: nn.Module) -> dict[str, Tensor]:
-    """With one name for each, even if it is tied."""
+    """The personal parameters and buffers, with one name for each even if it is tied."""
     names = unsent_names(module)
     return {name: tensor for name, tensor in tensors_of(module).items() if name in names}
 

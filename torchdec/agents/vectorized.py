@@ -24,7 +24,7 @@ _WRONG_UNDER_VMAP = ("requires_grad", "grad_fn", "is_leaf")  # so a model would 
 
 
 class Unfit(Exception):
-    """The module needs the loop."""
+    """The module cannot run under vmap, so its agents must take turns."""
 
 
 class VmapWatch(TorchFunctionMode):

@@ -155,7 +155,7 @@ class UntypedTables(CodesReplaced):
     """For a run before `Behaviour.TYPED_FILES`, which read a typed file as it would a CSV."""
 
 
-class CellsApart(Tables):
+class CellwiseParsing(Tables):
     """For a run with noisy statistics, in which no cell may decide how another is read.
 
     A reader takes each cell by itself. What it would otherwise guess from the cells can only make
@@ -163,7 +163,7 @@ class CellsApart(Tables):
     """
 
 
-class _EarlierCellsApart(CellsApart, CodesReplaced):
+class _EarlierCellwiseParsing(CellwiseParsing, CodesReplaced):
     pass
 
 
@@ -174,7 +174,7 @@ def for_rules(options: Tables, rules: int, is_exact: bool = True) -> Tables:
         options = replace(options, missing_values=of_all)
     keeps_codes = Behaviour.DECLARED_CODES.holds(rules)
     if not is_exact and Behaviour.CELLS_APART.holds(rules):
-        return (CellsApart if keeps_codes else _EarlierCellsApart)(**vars(options))
+        return (CellwiseParsing if keeps_codes else _EarlierCellwiseParsing)(**vars(options))
     if not Behaviour.TYPED_FILES.holds(rules):
         return UntypedTables(**vars(options))
     return options if keeps_codes else CodesReplaced(**vars(options))

@@ -155,7 +155,7 @@ class Network:
         return mixed.view(rows.shape).to(rows.dtype if rows.is_floating_point() else mixed.dtype)
 
     def gather(self, rows: torch.Tensor) -> torch.Tensor:
-        """All agents' rows, on every rank. Every rank talks to every other, so use it sparingly."""
+        """All agents' rows, on every rank. They cross the whole graph, so use it sparingly."""
         self._check_rows("network.gather", rows)
 
         def gather() -> torch.Tensor:

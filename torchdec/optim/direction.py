@@ -131,7 +131,7 @@ class OptimizerDirection(MomentumDirection):
 
 
 class DirectStep(MomentumDirection):
-    """Another optimizer's step on the parameters themselves, which leaves no direction."""
+    """Lets a local optimizer step the parameters themselves, so the method gets no gradient."""
 
     def __init__(
         self, rows: Rows, state: dict[Tensor, Any], build: LocalOptimizer, are_alike: bool

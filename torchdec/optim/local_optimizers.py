@@ -29,7 +29,7 @@ class LocalOptimizers:
         self._built: dict[Any, tuple[list[Tensor], list[tuple[Any, dict[str, Any]]]]] = {}
 
     def step(self, values: list[Tensor], gradients: list[Tensor]) -> None:
-        """Both have `[local agents, ...]` for each parameter."""
+        """Step `values` in place. Each list has a `[local agents, ...]` for each parameter."""
         resting, agents = self._rows.resting, [...] if self._is_stacked else range(self._rows.count)
         # All are built before any steps, or a later one would start from an earlier one's state.
         self._built = self._built or {k: self._new([v[k] for v in values], k) for k in agents}

@@ -20,7 +20,7 @@ from .tuning import Traits
 
 
 class Stepping(TorchProtocol):
-    """It lays the parameters out, forms the gradient that the method gets, and calls its hooks."""
+    """Lays the parameters out, forms the gradient that the method gets, and calls its hooks."""
 
     _takes_raw_gradients: ClassVar[bool] = False  # if so, its formulas apply decay and momentum
     _own_clipping: OwnClippingWatch | None = None

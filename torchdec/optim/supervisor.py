@@ -10,13 +10,13 @@ Advance = Callable[["Supervisor", bool], None]  # takes a step; with True, on a 
 
 
 class Supervisor:
-    """The step on a network whose agents all stay."""
+    """Runs a step as it is. On an elastic network, a subclass repairs and repeats it."""
 
     def admit(self, method: str, traits: Traits) -> None:
         """Refuse an optimizer that cannot run here."""
 
     def resumed(self, steps: int) -> None:
-        """Its state has been loaded."""
+        """Called once an optimizer has loaded a state of so many steps."""
 
     def run(self, optimizer: Any, progress: Progress, advance: Advance) -> None:
         advance(self, False)
@@ -25,4 +25,4 @@ class Supervisor:
         pass
 
     def before_direction(self, optimizer: Any, rows: Rows) -> None:
-        """It may mark agents as `rows.resting`."""
+        """Called before the gradients are used. It may mark agents as `rows.resting`."""

@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from .._torch import is_watched
+from .._torch import TakesGradScale, is_watched, load_hooks
 from ..network import Network
 from ..network.placement import mark_unsent
 from .elastic.supervisor import ElasticSupervisor
@@ -20,11 +20,10 @@ def supervisor_of(network: Network) -> Supervisor:
     return ElasticSupervisor(network, network.membership) if network.membership else _PLAIN
 
 
-class TorchProtocol(torch.optim.Optimizer):
+class TorchProtocol(TakesGradScale):
     network: Network
     _progress: Progress
     _rebuilt: tuple[str, ...] = ()  # attributes that the next step makes anew
-    _step_supports_amp_scaling = True  # else GradScaler skips step(), and the neighbours wait
 
     @staticmethod
     def profile_hook_step(func: Callable[..., Any]) -> Callable[..., Any]:
@@ -46,11 +45,11 @@ class TorchProtocol(torch.optim.Optimizer):
         return saving.complete(self, self.network, self._progress, super().state_dict())
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        for before in self._optimizer_load_state_dict_pre_hooks.values():
+        for before in load_hooks(self)[0]:
             state_dict = before(self, dict(state_dict)) or state_dict
         saving.restore(self, self.network, self._progress, state_dict)
         supervisor_of(self.network).resumed(self._progress.steps)
-        for after in self._optimizer_load_state_dict_post_hooks.values():
+        for after in load_hooks(self)[1]:
             after(self)
 
     def __getstate__(self) -> dict[str, Any]:

@@ -156,7 +156,7 @@ class Convex(Prox):
 
 
 class Constrained(Convex):
-    """In one dimension, the least point within bounds is the one nearest to the least of all."""
+    """An entrywise penalty within bounds. Its prox is the penalty's, cut to those bounds."""
 
     entrywise = True
 

@@ -186,7 +186,7 @@ def assemble(
 
 
 def from_arcs(arcs: Arcs, directed: bool, nodes: Sequence[Hashable] | None = None) -> Topology:
-    """With default weights."""
+    """The topology that has these arcs, and default weights."""
     mixing = Mixing(arcs, rules.by_rule(arcs, directed, None, None), is_default=True)
     return assemble(mixing, directed, nodes)
 

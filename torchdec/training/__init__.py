@@ -1,4 +1,4 @@
-"""A config brought to life: the job, its loop and its folder.
+"""Builds a job from a config, runs its loop, and keeps its folder.
 
 `tasks` has what is optimized and how it is judged. Each optional feature has a folder of its own,
 and a line in `features.py`. It imports every package but `experiments` and `cli`.

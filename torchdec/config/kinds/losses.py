@@ -4,6 +4,7 @@ import contextlib
 import copy
 import functools
 import inspect
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal
@@ -105,7 +106,8 @@ def _takes_classes(function: Any) -> bool:
     def runs(targets: Tensor) -> bool:
         weights = getattr(function, "weight", None)
         try:
-            function(torch.ones(2, 3 if weights is None else len(weights)), targets)
+            with warnings.catch_warnings(action="ignore"):  # of shapes that only this trial has
+                function(torch.ones(2, 3 if weights is None else len(weights)), targets)
         except Exception:  # it is the user's code
             return False
         return True

@@ -15,7 +15,7 @@ from ...files.cells import to_number
 from ...network import Cause, Network, Summary
 from ...topology.varying import union_of
 from ..loaded import Examples, Loaded, Request, TableFacts
-from ..options import CellsApart, Source, Tables, for_rules
+from ..options import CellwiseParsing, Source, Tables, for_rules
 from ..own_files import own_paths
 from . import earlier_columns, sparse
 from .categories import Agreement, rows_with_known_labels
@@ -126,7 +126,7 @@ class _Loader:
             with_events(tables, codes) if has_event and request.statistics.is_exact else None
         )
         listed -= {target} if has_event else set()
-        keeps_rows = isinstance(options, CellsApart)  # those that cannot be used get no target
+        keeps_rows = isinstance(options, CellwiseParsing)  # those that cannot be used get no target
         own_kind = request.statistics.agreement if keeps_rows or self._has_own_files else None
         agreement = (own_kind or Agreement)(tables, *given)
         agreement.known_labels = (

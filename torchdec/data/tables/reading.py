@@ -11,7 +11,7 @@ from ...files.foreign_formats import refuse_foreign
 from ...files.text import decode, read_bytes
 from ...network import Cause, Network, Summary
 from ..loaded import Request
-from ..options import CellsApart, Tables
+from ..options import CellwiseParsing, Tables
 from .alignment import aligned
 from .checks.columns import why_too_wide
 from .chosen_columns import by_name, only_chosen
@@ -135,7 +135,7 @@ def _extent(file: Sparse, options: Tables, request: Request) -> _Extent:
             )
         low, high = 1, options.features or 0
     entries *= not (
-        isinstance(options, CellsApart) or (not request.statistics.is_exact and options.files)
+        isinstance(options, CellwiseParsing) or (not request.statistics.is_exact and options.files)
     )
     return _Extent(low, high, len(file.labels), entries, file.has_width)
 
@@ -171,7 +171,7 @@ def _parse(path: Path, options: Tables, needs_target: bool) -> Table | Sparse:
     if kind := statistics_files.kind_of(data):
         return statistics_files.parse(data, kind, path, options, needs_target)
     text = decode(data, path, options.encoding, _FORMATS)
-    if isinstance(options, CellsApart):
+    if isinstance(options, CellwiseParsing):
         private_layout.require_declared_encoding(data, path, options)
     del data
     if arff.is_arff(text):

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...files.cells import to_number
-from ..options import CellsApart, Tables
+from ..options import CellwiseParsing, Tables
 from .checks.suspect_columns import warn_of_repeats
 from .table import Declared, Table, name_key
 from .threshold import split_target
@@ -43,7 +43,7 @@ def select(table: Table, options: Tables, default_target: int) -> Table:
         _with_side(own if test is None else test.applied(own, len(features)), list(side))
         for own in (complete_rows(whole, options, len(features), needed), whole)
     )
-    if isinstance(options, CellsApart) and "group" in side:
+    if isinstance(options, CellwiseParsing) and "group" in side:
         # From here on rows are told by their places, or one group's name would move the others.
         firsts = np.unique(kept.side.pop("group").astype(str), return_index=True)[1]
         kept = kept.rows(np.sort(firsts))
@@ -105,7 +105,7 @@ def complete_rows(table: Table, options: Tables, features: int, needed: int | No
         raise InputError(f"{table.place(row, column)}: the value is infinite. Correct it.")
     too_large = np.abs(table.numbers[:, :needed]) > _LARGEST
     too_large[:, [column for column in table.exact if column < needed]] = False
-    for column in np.flatnonzero(too_large.any(0) & (not isinstance(options, CellsApart)))[:1]:
+    for column in np.flatnonzero(too_large.any(0) & (not isinstance(options, CellwiseParsing)))[:1]:
         require_cells(table, column, too_large[:, column], f"none may be beyond {_LARGEST:g}")
     missing = table.is_missing()
     if not missing.any():
@@ -123,7 +123,7 @@ def complete_rows(table: Table, options: Tables, features: int, needed: int | No
             f"Every row of {table.path} has a missing value, most often in {worst!r}. List that "
             "column in data.drop."
         )
-    if isinstance(options, CellsApart):  # the count and the split must not depend on a cell
+    if isinstance(options, CellwiseParsing):  # the count and the split must not depend on a cell
         if lost.any():  # so the run's record of its rows lacks them
             table.notes.append(f"{lost.sum():,} rows of {table.path.name} lack a value: left out.")
         table = table.rows(

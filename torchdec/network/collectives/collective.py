@@ -50,7 +50,7 @@ class DataChanged(InputError):
 
 
 class Collective:
-    """All ranks of a network. Each must make the same calls in the same order."""
+    """Sums, gathers and checks among all ranks. Each must make the same calls in one order."""
 
     masks: Any = None  # if set, it hides each rank's part of the sums of its `kinds`
 
@@ -100,7 +100,7 @@ class Collective:
 
     @property
     def group(self) -> object:
-        """Another object whenever the ranks have connected anew."""
+        """A token that changes whenever the ranks have connected anew."""
         return self._transport.group
 
     @property

@@ -13,7 +13,7 @@ _FIRST_BYTES = 1016  # bytes this few take one message
 
 
 class Transfers:
-    """Each call waits until it is done, and its bytes are counted under the present `label`."""
+    """Blocking messages along a spanning tree, whose bytes are counted under `label`."""
 
     def __init__(self, transport: Transport, label: Label) -> None:
         self._transport, self.label = transport, label

@@ -58,7 +58,10 @@ def leave_all_groups() -> None:
 
 
 class ElasticGroup:
-    """`transport.transcript` is recorded, or replayed, until `enter`."""
+    """The ranks of an elastic job, which form a new process group whenever one leaves or joins.
+
+    Until `enter`, the set-up's collectives are recorded, or replayed for a rank that comes late.
+    """
 
     def __init__(self, agents: int, timeout: float, memory: KnownJob) -> None:
         self._names, self._least = [name for name, _ in memory.sites], memory.least
@@ -161,7 +164,7 @@ class ElasticGroup:
         return False
 
     def finish(self) -> None:
-        """All ranks are done. One that comes now is told so."""
+        """Mark the job as done, so that a rank that comes later is told so."""
         if self._heartbeats:
             self._heartbeats.stop()
         self._own.is_finished, self._own.token = True, secrets.token_hex(6)  # for a fresh survey
@@ -175,7 +178,7 @@ class ElasticGroup:
             time.sleep(_LOOK_SECONDS)
 
     def holds_model(self) -> None:
-        """This rank has taken part in the repair."""
+        """Note that this rank has the job's model, since it took part in the repair."""
         self._own.model_epoch = self._own.epoch
 
     def admit_newcomers(self) -> None:

@@ -29,7 +29,7 @@ def connect(address: str, seconds: float) -> "dist.Store":
 
 
 class StatusBoard:
-    """A process keeps its board from one set-up to the next, and so keeps its port."""
+    """Shows this rank's status to the others, and watches theirs. It outlasts a new set-up."""
 
     _open: ClassVar[dict[tuple[str, int], "StatusBoard"]] = {}
 

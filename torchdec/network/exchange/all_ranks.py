@@ -18,7 +18,7 @@ Hop = tuple[list[tuple[int, int]], list[tuple[int, int]]]  # sends and receives:
 
 
 class AllRanks:
-    """It serves one set of present ranks. All of them must make the same calls."""
+    """Gathers and sums among the present ranks, along the graph. All must make the same calls."""
 
     def __init__(self, router: Router, is_direct: bool) -> None:
         """With `is_direct`, every rank talks to every other, whatever the graph."""

@@ -12,6 +12,6 @@ def runs(width: int, length: int) -> list[slice]:
 
 
 def message_blocks(width: int, most: int = MOST_MESSAGES) -> list[slice]:
-    """Of about equal length, with the longest first."""
+    """The columns of a long row's messages: of about equal length, with the longest first."""
     count = min(math.ceil(width / _LEAST_MESSAGE), most, MOST_MESSAGES)
     return runs(width, math.ceil(width / count))

@@ -23,7 +23,7 @@ class _Views(NamedTuple):
 
 
 class Differences(NamedTuple):
-    """One agent's `Σ_j weights_j (heard_j − own)`, for whoever needs it to form where it reads."""
+    """One agent's pull `Σ_j weights_j (heard_j − own)`, which has not been computed yet."""
 
     weights: torch.Tensor
     heard: list[torch.Tensor]

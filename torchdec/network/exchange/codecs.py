@@ -25,7 +25,7 @@ class Gains(NamedTuple):
 
 
 class Compression:
-    """A packed row has the same length in every round, and does not depend on the placement."""
+    """Packs rows into bytes, of the same length in every round and on any placement."""
 
     is_sparse: ClassVar[bool] = False  # whether it leaves out most entries
     is_blockwise: ClassVar[bool] = False  # whether a long row may be packed in runs

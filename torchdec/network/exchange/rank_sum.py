@@ -52,7 +52,7 @@ class _Hop:
 
 
 class RankSum:
-    """It adds in the ranks' order, so all get the same bits, in one hop as in two."""
+    """An all-reduce in one hop or two. It adds in the ranks' order, so all get the same bits."""
 
     def __init__(
         self, router: Router, like: Tensor, check: SettingsCheck, rounds: int | str

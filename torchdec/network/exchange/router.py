@@ -14,19 +14,19 @@ class RoundListener(Protocol):
     """Hears of every message of the steps, on all arcs, whichever agents this rank hosts."""
 
     def sent(self, round_: object, arcs: Arcs, row_bytes: int) -> None:
-        """`round_` is the same object when it is received."""
+        """A round has left. `received` later gets the same `round_`."""
 
     def received(self, round_: object) -> None: ...
 
     def summed(self, hops: int, row_bytes: int) -> None:
-        """An all-reduce."""
+        """An all-reduce of so many hops has been taken."""
 
     def relayed(self, hops: int, sent_bytes: float) -> None:
         """An exchange among all agents over so many hops, in which each sends so many bytes."""
 
 
 class Router:
-    """Methods reach their neighbours through channels that are built on this."""
+    """Holds the transport, and gives each round's `Route` to the channels that methods use."""
 
     def __init__(self, transport: Transport, topology: AnyTopology) -> None:
         self.transport, self.topology = transport, topology

@@ -14,7 +14,11 @@ _STEPS, _OTHERS, _RANK, _ALARM = 0, 1, 2, 3  # an alarm: its step, two ranks, an
 
 
 class SettingsCheck:
-    """A rank that hears other settings than its own passes an alarm on. All raise at one step."""
+    """Stops all ranks at the same step if their settings have come to differ.
+
+    Each message carries a checksum of its sender's settings. A rank that hears another one than its
+    own passes an alarm on.
+    """
 
     def __init__(self, transport: Transport, steps_per_round: int) -> None:
         self._transport = transport
@@ -24,7 +28,7 @@ class SettingsCheck:
         self.stamp[_RANK], self.stamp[_ALARM] = transport.rank, math.inf
 
     def hold(self, step: int, steps: list[float], others: list[float]) -> None:
-        """Stamp the settings of this step, as sums with unlike weights."""
+        """Take a checksum of lr and the other settings, to notice ranks that disagree."""
         self._step = step
         for place, values in ((_STEPS, steps), (_OTHERS, others)):
             self.stamp[place] = sum(value * math.sqrt(k) for k, value in enumerate(values, 1))

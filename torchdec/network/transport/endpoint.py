@@ -80,7 +80,7 @@ class Transport:
         dist.all_reduce(torch.zeros(1, device=gpu), group=self.group)
 
     def has_tags(self, device: torch.device) -> bool:
-        """NCCL pairs messages by their order alone."""
+        """Whether messages from this device are matched by tag. NCCL goes by order alone."""
         return self.wire_device(device).type == "cpu"
 
     def join(self, group: Any, present: list[int]) -> None:

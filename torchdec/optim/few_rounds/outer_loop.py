@@ -150,7 +150,7 @@ class OuterLoop(DecentralizedOptimizer[ExactMean], abstract=True):
         super()._find_direction(rows)
 
     def update(self, rows: Rows, gradient: Any) -> None:
-        """The local step has been taken by now."""
+        """Count the local step that has just been taken, and end the round if it is due."""
         self._progress.numbers["steps_in_round"] += True if rows.resting is None else ~rows.resting
         self._round["length"] += 1
         for span in rows.spans:

@@ -24,7 +24,7 @@ _MOST_IN_ONE_MESSAGE = 2**22  # bytes; a longer row goes piece by piece, to boun
 
 
 class ExactMean:
-    """Bytes are counted as if each agent had a process of its own.
+    """Takes the mean over all agents. Bytes are counted as if each had a process of its own.
 
     Whole rows are added up on their way. Packed ones cannot be, so every agent gets all of them.
     """

@@ -15,9 +15,10 @@ Pulls = Iterator[tuple[Any, Tensor]]
 
 
 class MatrixLink:
-    """`gains` say how far the pulls can be trusted: all are 1 without compression.
+    """Exchanges one matrix with the neighbours, and returns its pull.
 
-    A long matrix travels in blocks of columns, so that a neighbour's buffers stay small.
+    `gains` say how far the pulls can be trusted: all are 1 without compression. A long matrix
+    travels in blocks of columns, so that a neighbour's buffers stay small.
     """
 
     def __init__(

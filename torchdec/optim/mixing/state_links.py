@@ -11,7 +11,7 @@ from ..state import Progress, Rows, Scale
 
 
 class StateLink:
-    """The state that it carries lives in the message's own buffer.
+    """Sends named state to the neighbours. That state lives in the message's own buffer.
 
     So if the script changes the parameters while a message travels, an agent still compares its
     neighbours' rows with the very copy that they received. `rows.read()` overwrites that copy.

@@ -28,7 +28,7 @@ def check_personal(name: str, traits: Traits, group: Group) -> None:
 
 
 class PersonalSteps:
-    """Those of proximal SGD, of the local optimizer if there is one, or of AdamW under Adam."""
+    """Steps the groups that are never sent: by proximal SGD, the local optimizer, or AdamW."""
 
     def __init__(self, network: Network, traits: Traits, build: LocalOptimizer | None) -> None:
         self._network, self._build = network, torch.optim.AdamW if traits.adaptive else build

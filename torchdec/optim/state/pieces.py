@@ -31,12 +31,12 @@ class Piece(NamedTuple):
         return matrix[..., self.columns]
 
     def among(self, tensors: list[Any]) -> Tensor:
-        """From a `[local agents, entries]` for each slot."""
+        """This piece's part of a list with a `[local agents, entries]` for each parameter."""
         return tensors[self.slot][:, self.entries]
 
 
 def joined(pieces: list[Piece]) -> list[Piece]:
-    """With each run of one parameter's pieces as one."""
+    """Merge the pieces of each parameter into one."""
     found = []
     for _, own in itertools.groupby(pieces, lambda piece: piece.slot):
         first, *others = own

@@ -1,4 +1,4 @@
-"""Which sites a job has: those last agreed on, until a majority's files say otherwise."""
+"""Stores the list of members. It changes when most sites' files agree on a new one."""
 
 import contextlib
 import json

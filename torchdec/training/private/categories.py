@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._checks import listing
 from ...data.loaded import Request
-from ...data.options import CellsApart
+from ...data.options import CellwiseParsing
 from ...data.tables import schema as schemas
 from ...data.tables.categories import Agreement
 from ...data.tables.schema import OTHER, Schema
@@ -33,7 +33,7 @@ class NoisyAgreement(Agreement):
         with self.network.ranks.together(Cause.DATA):
             self._check_each(listed, request, own)
             numbers, words = np.array(schemas.count_cells(own))
-            for table in own if isinstance(self.options, CellsApart) else ():
+            for table in own if isinstance(self.options, CellwiseParsing) else ():
                 self._refuse_lone_cells(table)
         kinds = self.everyone(Summary.SIZES, [[0] * len(words), (words > numbers).tolist()])
         with self.network.ranks.together(Cause.DATA):

@@ -13,7 +13,7 @@ from ...._checks import listing
 from ....errors import InputError, SiteWarning
 from ....files.cells import to_number
 from ....network import Cause, Network, Summary
-from ...options import CellsApart, Tables
+from ...options import CellwiseParsing, Tables
 from ..categories import CLASS_NUMBERS, Everyone
 from ..schema import label_order, spelled_label
 from ..table import Declared, Table, name_key
@@ -52,7 +52,7 @@ class Codes:
         self.names: dict[str, dict[str, str]] = {}
         self.ordered: set[str] = set()
         self.notes: list[str] = []
-        self._is_private = isinstance(self.options, CellsApart)
+        self._is_private = isinstance(self.options, CellwiseParsing)
 
     def apply(self, tables: list[Table], listed: set[str], has_classes: bool) -> set[str]:
         """Put names for the codes of each column of categories, and return those columns."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from ....errors import InputError
 from ....files.cells import Row, find_decimal, find_separator, is_number, split_rows
-from ...options import CellsApart, CodesReplaced, Tables
+from ...options import CellwiseParsing, CodesReplaced, Tables
 from ..table import Table, check_dense, name_key, numbered_columns, spellings_of
 from . import private_layout
 from .text_columns import (
@@ -32,7 +32,7 @@ def parse(text: str, path: Path, options: Tables, least_width: int = 2) -> Table
     separator = options.separator or find_separator(text)
     rows = split_rows(text, separator, path, isinstance(options, CodesReplaced))
     table = from_rows(rows, text.count("\n"), separator, path, options, least_width)
-    if isinstance(options, CellsApart) and not options.separator:
+    if isinstance(options, CellwiseParsing) and not options.separator:
         private_layout.require_plain_separator(text, separator, table)
     return table
 
@@ -68,7 +68,7 @@ def from_rows(
     table = Table(path, header or numbered_columns(width), np.empty(cells.shape), lines)
     table.notes += [f"Line {line} of {path.name} is a title, and is skipped." for line, _ in titles]
     decimal = options.decimal or _decimal_of(cells, lines, separator, path)
-    if cells_apart := isinstance(options, CellsApart):
+    if cells_apart := isinstance(options, CellwiseParsing):
         private_layout.require_plain_top(header or body[0][1], bool(header), titles, path, options)
         private_layout.require_declared_decimal(decimal, path, options)
         for column, texts in enumerate(cells.T):

@@ -9,7 +9,7 @@ import numpy as np
 
 from ....errors import InputError
 from ....files.text import suffix_of
-from ...options import CellsApart, Tables
+from ...options import CellwiseParsing, Tables
 from ..table import Table, check_dense
 from .frames import typed_column
 from .typed_columns import from_columns
@@ -25,7 +25,9 @@ def parse(text: str, path: Path, options: Tables) -> Table:
     """A key that a line lacks is a missing cell."""
     rows = {k: _row(line, k, path) for k, line in enumerate(text.split("\n"), 1) if line.strip()}
     names = dict.fromkeys(name for row in rows.values() for name in row)
-    if isinstance(options, CellsApart) and any([*row] != [*names] for row in [*rows.values()][:2]):
+    if isinstance(options, CellwiseParsing) and any(
+        [*row] != [*names] for row in [*rows.values()][:2]
+    ):
         raise InputError(
             f"The first two lines of {path} must each give all keys, in one order, so that no "
             "single row decides the order of the columns. Write null for a missing value."
@@ -41,7 +43,7 @@ def parse(text: str, path: Path, options: Tables) -> Table:
         typed_column(name.strip(), np.fromiter((row.get(name) for row in rows.values()), object))
         for name in names
     ]
-    if isinstance(options, CellsApart) and options.decimal == ",":
+    if isinstance(options, CellwiseParsing) and options.decimal == ",":
         raise InputError(
             f"Each cell of {path} is read by itself, so its numbers must be JSON's own. Use "
             "decimal points, and unset data.decimal."

@@ -9,7 +9,7 @@ from typing import Any
 
 from ....errors import InputError, SiteWarning
 from ....files.cells import find_separator, lines_of
-from ...options import CellsApart, Tables
+from ...options import CellwiseParsing, Tables
 from ..table import Table, name_key, numbered_columns
 from .typed_columns import TypedColumn, as_texts, from_columns
 
@@ -60,7 +60,7 @@ def _rows(text: str, separator: str, path: Path, options: Tables) -> dict[int, l
         rows = _split(text, separator, csv.QUOTE_MINIMAL)
     except ValueError as error:
         # Most TSV files quote nothing, so a text may begin with a quote.
-        if separator == "\t" and not isinstance(options, CellsApart):
+        if separator == "\t" and not isinstance(options, CellwiseParsing):
             return _split(text, separator, csv.QUOTE_NONE)
         raise InputError(
             f"{path} cannot be split into cells at {error}. Look there for a quotation mark that "

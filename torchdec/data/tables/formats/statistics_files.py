@@ -13,7 +13,7 @@ import numpy as np
 
 from ...._checks import needing
 from ....errors import InputError
-from ...options import CellsApart, CodesReplaced, Tables
+from ...options import CellwiseParsing, CodesReplaced, Tables
 from ..schema import spelled_label
 from ..table import Declared, Table, check_dense, label_of
 from .frames import typed_column
@@ -100,9 +100,9 @@ def _with_labels_for_codes(
     """A column holds categories if all of its values have labels."""
     labels = about.variable_value_labels.get(column.name)
     present = {value for value, text in zip(values, column.cells, strict=True) if text}
-    if not labels or not (isinstance(options, CellsApart) or present <= labels.keys()):
+    if not labels or not (isinstance(options, CellwiseParsing) or present <= labels.keys()):
         return column
-    if isinstance(options, CellsApart) and about.variable_measure.get(column.name) == "scale":
+    if isinstance(options, CellwiseParsing) and about.variable_measure.get(column.name) == "scale":
         return column
     texts = (
         labels.get(value, label_of(value) if isinstance(value, float) else value) if text else None

@@ -12,7 +12,7 @@ import numpy as np
 from ...._checks import listing
 from ....errors import InputError, SiteWarning
 from ....files.cells import to_number
-from ...options import CellsApart, CodesReplaced, Column, Tables, UntypedTables
+from ...options import CellwiseParsing, CodesReplaced, Column, Tables, UntypedTables
 from ..table import Declared, Table, name_key, spellings_of
 from .text_columns import (
     MISSING,
@@ -91,7 +91,7 @@ def from_columns(
             "numbers. For categories, list the column in data.categorical."
         )
     data = {column.name for column in columns if not column.is_index}
-    table = without_padding(table, True, isinstance(options, CellsApart)) if trim else table
+    table = without_padding(table, True, isinstance(options, CellwiseParsing)) if trim else table
     require_distinct_names(table)
     allow_named_columns(table, options)
     return _without_index(table, data, options)
@@ -114,7 +114,7 @@ def without_markers(numbers: np.ndarray, options: Tables) -> np.ndarray:
 def _read_strings(table: Table, place: int, column: TypedColumn, options: Tables) -> None:
     texts, decimal = column.cells.tolist(), (options.decimal or ".") if column.is_text else "."
     missing = {"", *map(str, options.missing_values)}
-    if isinstance(options, CellsApart):
+    if isinstance(options, CellwiseParsing):
         declared = {name_key(name): own for name, own in (options.categories or {}).items()}
         is_category = column.categories is not None
         words = set(MISSING if is_category else map(str, declared.get(name_key(column.name), ())))

@@ -13,7 +13,7 @@ import numpy as np
 from ...._checks import listing, needing
 from ....errors import InputError
 from ....files.cells import Row, to_number
-from ...options import CellsApart, Tables, UntypedTables
+from ...options import CellwiseParsing, Tables, UntypedTables
 from ..table import Table, check_dense, check_unpacked, name_key
 from .delimited import from_rows
 from .typed_columns import allow_named_columns, as_texts, doubt_decimal_commas, wrong_type
@@ -61,7 +61,10 @@ def parse(data: bytes, path: Path, options: Tables, least_width: int) -> Table:
         raise InputError(f"{path} cannot be read as xlsx: {error!r}. Save it again.") from error
     is_typed = not isinstance(options, UntypedTables)
     rows, errors = content.rows, content.errors if is_typed else set()
-    missing = [*options.missing_values, *sorted(errors) * (not isinstance(options, CellsApart))]
+    missing = [
+        *options.missing_values,
+        *sorted(errors) * (not isinstance(options, CellwiseParsing)),
+    ]
     options = dataclasses.replace(options, decimal=".", missing_values=missing)
     text_columns = set(range(len(rows[0][1]) if rows and is_typed else 0)) - content.number_columns
     table = from_rows(iter(rows), len(rows), ",", path, options, least_width, text_columns)
@@ -142,7 +145,7 @@ def _content(sheet: Any, unsaved: set[tuple[int, int]], path: Path, options: Tab
                 cells[column] = _UNSAVED
             elif cells[column] and cell.data_type == "e":
                 content.errors.add(cells[column])
-                cells[column] = "NA" if isinstance(options, CellsApart) else cells[column]
+                cells[column] = "NA" if isinstance(options, CellwiseParsing) else cells[column]
             elif cells[column] and cell.data_type == "d":
                 content.dates.add(cells[column])
             elif cells[column] and cell.data_type == "n":
