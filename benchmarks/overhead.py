@@ -55,8 +55,8 @@ def bare(folder: str | None = None) -> float:
     return seconds / STEPS
 
 
-with tempfile.TemporaryDirectory() as logs:
-    for _ in range(5):
+for _ in range(7):
+    with tempfile.TemporaryDirectory() as logs:
         bare(logs)
 rounds = [(trainer(), bare()) for _ in range(6)][1:]
 report(

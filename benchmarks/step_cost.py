@@ -68,7 +68,7 @@ def measure(name: str, side: int) -> None:
     cpu_seconds((fused := rival(parameters, lr=1e-3, fused=True)).step)
     flat = torch.zeros(16 * side**2)
     sides = ours.step, fused.step, lambda: flat.mul_(1)  # which reads one copy and writes it
-    times = [[cpu_seconds(step) for step in sides] for _ in range(3)]
+    times = [[cpu_seconds(step) for step in sides] for _ in range(7)]
     ratio = statistics.median(own / usual for own, usual, _ in times)
     limit = statistics.median(passes / 2 * once / usual for _, usual, once in times)
     if network.rank == 0:

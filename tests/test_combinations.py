@@ -65,6 +65,7 @@ def at_three_sites(words):
         "optimizer.name=allreduce",
         "data={file: null, files: '{agent}.csv'}",
     ]
+    own += ["optimizer.name=local_adam"] * (FEATURES["local steps"][0] in words)
     own += [real.get(word, word) for word in words]
     own += ["out=run{rank}"] * ("elastic=true" in own)
     statuses, outputs = zip(*on_ranks(3, command, *RUN, *own), strict=True)

@@ -50,7 +50,7 @@ def test_a_run_equals_one_on_the_cpu(cli, devices, name):
     for device in devices[0]:
         with using(devices[1]):
             status, output = cli(*words_of(name), f"device={device}", f"out={device}")
-        if (name, device) == ("coefficients", "mps"):
+        if name in ("coefficients", "a chosen penalty") and device == "mps":
             assert status == 2 and "train.coefficients" in output and "device: cpu" in output
             continue
         assert status == 0, output

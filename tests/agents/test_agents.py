@@ -106,7 +106,6 @@ def test_agents_equal_separate_modules(name):
     torch.testing.assert_close(consensus.eval()(x[0]), model.eval()(x[0]))
 
 
-@pytest.mark.filterwarnings("ignore:There is a performance drop")
 def test_several_inputs_and_outputs():
     model, (left, right) = Pair(2, 2, 3), torch.randn(2, 4, 5, 2)
     result = td.Agents(model, td.Network(td.topology.ring(4)))(left, right=right, scale=2)

@@ -73,11 +73,12 @@ def test_fused_steps_equal_plain_ones_under_a_schedule_and_across_a_resume(name)
 
 
 def on_a_rank():
-    return fused_and_plain("PGExtraPush", td.topology.ring(2), [(400, 400), (7,), (20000,)])
+    shapes = [(400, 400), (7,), (9,), (20000,)]
+    return [fused_and_plain(name, td.topology.ring(2), shapes) for name in ("PGExtraPush", "NIDS")]
 
 
 def test_a_kernel_writes_its_message_into_the_neighbours_memory():
-    for apart, built, direct in on_ranks(2, on_a_rank):
+    for apart, built, direct in sum(on_ranks(2, on_a_rank), []):
         assert apart < 1e-10 and 1 <= built <= 4 and direct > 0
 
 
@@ -150,7 +151,7 @@ class Calls(TorchDispatchMode):
 @pytest.mark.parametrize("name", METHODS)
 def test_on_a_device_larger_tensors_need_no_more_calls_and_no_step_waits(name):
     counts = []
-    for width in (300_000, 3_000_000):
+    for width in (140_000, 1_400_000):
         with stand_in() as device:
             options = {"local_steps": 50} if name == "LocalAdam" else {}
             job = build(name, td.topology.ring(2), [(width,), (4,)], "cuda", **options)

@@ -215,7 +215,6 @@ def test_a_model_from_the_hub(cli):
 
 @pytest.mark.parametrize("kind", ["modernbert", "t5", "xlnet", "fnet"])
 @pytest.mark.long
-@pytest.mark.filterwarnings("ignore:There is a performance drop")
 def test_other_families_learn_under_privacy(kind):
     write_sites(sites=2, rows=150), write_model(kind)
     words = ["privacy={epsilon: 50, simulation_key: 0}", "train={steps: 30, batch_size: 10}"]

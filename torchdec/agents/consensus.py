@@ -157,7 +157,8 @@ def squared_distances(parameters: Iterable[Any], network: Network) -> tuple[Tens
         return torch.zeros(count), 0.0
     x = torch.cat([own.reshape(count, -1) for own in rows], 1)
     x = x.to(torch.promote_types(x.dtype, torch.float32))
-    return (x - (mean := mean_of(x, network))).square_().sum(1), float(mean.norm())
+    mean = mean_of(x, network)
+    return torch.linalg.vector_norm(x.sub_(mean), dim=1).square(), math.sqrt(mean @ mean)
 
 
 def typical_distance(squares: Tensor, network: Network) -> float:

@@ -19,25 +19,30 @@ class Alarms:
         self._distances: list[float] = []
 
     def look(
-        self, step: int, first_bad: dict[str, np.ndarray], distances: np.ndarray, size: float
+        self,
+        step: int,
+        first_bad: dict[str, np.ndarray],
+        distances: np.ndarray,
+        size: float,
+        present: list[int],
     ) -> list[str]:
         """`first_bad` has the step at which each agent's value first was not finite, or infinity.
 
-        `distances` are from the mean model, whose length is `size`. Absent agents' are 0.
+        `distances` are from the mean model, whose length is `size`.
         """
-        found = {}
+        found, distances = {}, distances[present]
         for name, steps in first_bad.items():
-            if (first := steps.min()) < math.inf:
-                agents = listing(map(self._name_of, np.flatnonzero(steps == first).tolist()))
+            if (first := steps[present].min()) < math.inf:
+                agents = listing(self._name_of(k) for k in present if steps[k] == first)
                 found[name] = (
                     f"{name} was not finite at step {first:.0f}, first at {agents}. Check the data "
                     "there for NaN or huge values, lower lr, or give the optimizer max_grad_norm."
                 )
         self._distances = [*self._distances[-_GROWING:], float(distances.max())]
         far = self._distances
-        is_growing = len(far) > _GROWING and all(np.diff(far) > 0) and far[-1] > 2 * far[0]
+        is_growing = len(far) > _GROWING and far[-1] > 2 * far[0] and far == sorted(far)
         if is_growing and far[-1] > _FAR * size:
-            agent = self._name_of(int(distances.argmax()))
+            agent = self._name_of(present[distances.argmax()])
             found["drift"] = (
                 f"The agents are drifting apart: at step {step}, {agent} "
                 f"is {far[-1]:.3g} from the mean model, whose length is {size:.3g}. Lower lr or "

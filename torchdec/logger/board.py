@@ -37,9 +37,18 @@ class Board:
         earlier = sorted(filter(Path.is_dir, (folder / FOLDER).glob("*")))
         self._curves = {home: Events(home, until) for home in earlier}
 
-    def by_agent(self, step: int, figures: Mapping[str, np.ndarray], present: list[int]) -> None:
-        """Each figure has a value for every agent, of which those `present` count."""
-        ends: dict[str, float] = {}
+    def by_agent(
+        self,
+        step: int,
+        figures: Mapping[str, np.ndarray],
+        present: list[int],
+        more: Mapping[str, float] | None = None,
+    ) -> None:
+        """Each figure has a value for every agent, of which those `present` count.
+
+        `more` are figures of the whole run, which can share the event.
+        """
+        ends = dict(more or {})
         for name, values in figures.items():
             own = values[present]
             ends |= {f"{name}/least": np.fmin.reduce(own), f"{name}/largest": np.fmax.reduce(own)}

@@ -3,6 +3,7 @@
 They are written on the spot, with no background thread, so that a full disk is an error at once.
 """
 
+import functools
 import os
 import re
 import time
@@ -24,12 +25,11 @@ class Events:
 
     def __init__(self, folder: Path, until: int = -1, rewritten: Collection[str] = ()) -> None:
         from tensorboard.compat.proto.event_pb2 import Event
-        from tensorboard.summary.writer.record_writer import RecordWriter
 
         folder.mkdir(parents=True, exist_ok=True)
         earlier = sorted(path for path in folder.iterdir() if _OWN_FILE.fullmatch(path.name))
         path = folder / "events.out.tfevents.{}.{:09d}".format(*divmod(time.time_ns(), 10**9))
-        self._event, self._records = Event, RecordWriter(path.open("wb"))
+        self._event, self._file = Event, path.open("wb", buffering=0)
         self._write(file_version="brain.Event:2")
         for _ in range(2):  # a reader drops what it holds at a START, unless it is its first
             self._write(step=0, session_log={"status": "START"})
@@ -40,8 +40,7 @@ class Events:
             if event.step <= until and (first.tag not in rewritten if event.step else is_figure):
                 kept[event.step, first.tag] = event
         for event in kept.values():
-            self._records.write(event.SerializeToString())
-        self._records.flush()
+            self._append(event)
         for old in earlier:
             # A reader stops for good if its open file vanishes, so that one is only emptied.
             if old.stat().st_size:
@@ -50,8 +49,11 @@ class Events:
                 old.unlink()
 
     def scalars(self, step: int, figures: Mapping[str, float | None]) -> None:
-        values = [{"tag": tag, "simple_value": v} for tag, v in figures.items() if v is not None]
-        self._write(step=step, summary={"value": values})
+        event = self._event(wall_time=time.time(), step=step)
+        for tag, value in figures.items():
+            if value is not None:
+                event.summary.value.add(tag=tag, simple_value=value)
+        self._append(event)
 
     def histogram(self, tag: str, step: int, values: np.ndarray) -> None:
         if len(values := values[np.isfinite(values)]):
@@ -84,11 +86,14 @@ class Events:
         self._write(summary={"value": [{"tag": tag, "image": image}]})
 
     def close(self) -> None:
-        self._records.close()
+        self._file.close()
 
     def _write(self, **fields: Any) -> None:
-        self._records.write(self._event(wall_time=time.time(), **fields).SerializeToString())
-        self._records.flush()
+        self._append(self._event(wall_time=time.time(), **fields))
+
+    def _append(self, event: Any) -> None:
+        record = event.SerializeToString()
+        self._file.write(_header(len(record)) + record + _checksum(record))
 
     def _read(self, path: Path) -> Iterator[Any]:
         """The events with a summary, up to any record that a crash has cut."""
@@ -103,3 +108,23 @@ class Events:
                 return
             if start <= len(data) and event.summary.value:
                 yield event
+
+
+@functools.cache
+def _header(length: int) -> bytes:
+    return (size := length.to_bytes(8, "little")) + _checksum(size)
+
+
+def _checksum(data: bytes) -> bytes:
+    """The masked CRC-32C of a record. TensorBoard's own is too slow for every logged step."""
+    crc, table = 0xFFFFFFFF, _CRC_OF_BYTES
+    for byte in data:
+        crc = table[crc & 0xFF ^ byte] ^ crc >> 8
+    crc ^= 0xFFFFFFFF
+    return ((crc >> 15 | crc << 17) + 0xA282EAD8 & 0xFFFFFFFF).to_bytes(4, "little")
+
+
+_CRC_OF_BYTES = [
+    functools.reduce(lambda crc, _: crc >> 1 ^ 0x82F63B78 * (crc & 1), range(8), byte)
+    for byte in range(256)
+]

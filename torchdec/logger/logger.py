@@ -24,7 +24,6 @@ from .alarms import Alarms
 from .board import Board
 
 _OWN = ("consensus_error", "distance_from_mean", "lr", "bytes_sent", "sparsity", "push_sum_weight")
-_WEIGHTS = "A weight"
 
 
 class Logger:
@@ -54,6 +53,7 @@ class Logger:
             union_of(self._network.topology).nodes,
         )
         self._board: Board | None = None
+        self._shape = torch.Size([len(self._network.local)])
         self._alarms = Alarms(lambda agent: f"agent {self._nodes[agent]}")
         self._held: list[tuple[int, dict[str, Any]]] = []  # since the last logged step
         self._last, self._tags, self._can_write = -math.inf, list[str](), True
@@ -68,6 +68,9 @@ class Logger:
 
     def __exit__(self, *error: object) -> None:
         self.close()
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Logger":
+        return self  # a model that holds it is copied for its mean
 
     def close(self) -> None:
         """Close the files, as the end of a `with` block does."""
@@ -89,7 +92,12 @@ class Logger:
         self._last = step
         if self._board is None and self._writes:
             self._guarded(self._open, step)
-        self._held.append((step, {name: self._checked(name, own) for name, own in values.items()}))
+        for name, value in values.items():
+            if type(value) is not Tensor or value.shape != self._shape or name in _OWN:
+                values[name] = self._checked(name, value)
+            elif value.requires_grad:
+                values[name] = value.detach()
+        self._held.append((step, values))
         if step % self._every == 0:
             among_present(self._network, lambda: self._log_now(step))
             self._held = []
@@ -131,7 +139,7 @@ class Logger:
             return value
         count = len(self._network.local)
         with contextlib.suppress(TypeError, ValueError, RuntimeError):
-            own = torch.as_tensor(value).detach()
+            own = torch.as_tensor(value).detach().as_subclass(Tensor)
             if own.numel() == 1 or own.numel() == len(own) == count:
                 return own.flatten()
         got = f"has the shape {list(value.shape)}" if hasattr(value, "shape") else f"is {value!r}"
@@ -142,84 +150,87 @@ class Logger:
 
     @torch.no_grad()
     def _log_now(self, step: int) -> None:
-        network, optimizer, given = self._network, self._optimizer, self._held[-1][1]
-        reports = network.ranks.values(Summary.SETTINGS, [step, sorted(given), self._names()])
-        if any(own[:2] != reports[0][:2] for own in reports):
-            raise InputError(
-                "All ranks must log the same names at the same step, but they have "
-                f"{' and '.join(sorted({f'{own[1]} at step {own[0]}' for own in reports}))}."
-            )
-        parameters = [
-            p for group in optimizer.param_groups for p in group["params"] if p.requires_grad
-        ]
+        network, given, watched = self._network, self._held[-1][1], self._agreed_names(step)
+        groups = self._optimizer.param_groups
+        parameters = [p for group in groups for p in group["params"] if p.requires_grad]
         squares, size = squared_distances(parameters, network)
         own = {name: self._rows(given[name]) for name in sorted(given)}
-        own |= {"distance_from_mean": squares.sqrt().cpu().double().numpy()} | self._of_optimizer()
-        watched = sorted({name for report in reports for name in report[2]})
-        bad = [
-            *map(self._first_bad, watched),
-            np.where(self._are_finite(parameters), math.inf, step),
-        ]
-        table = torch.from_numpy(np.column_stack([*own.values(), *bad]))
-        everyone, present = (
-            network.ranks.rows(Summary.AGENT_FIGURES, table).numpy().T,
-            network.alive,
-        )
-        figures, absent = (
-            dict(zip(own, everyone, strict=False)),
-            ~np.isin(range(network.size), present),
-        )
-        steps = np.where(absent, math.inf, everyone[len(own) :])
-        first_bad = dict(
-            zip([*(f"The logged {name}" for name in watched), _WEIGHTS], steps, strict=True)
-        )
-        texts = self._alarms.look(
-            step, first_bad, np.where(absent, 0, figures["distance_from_mean"]), size
-        )
+        own |= {"distance_from_mean": self._rows(squares) ** 0.5} | self._of_optimizer()
+        bad = {f"The logged {name}": self._first_bad(name) for name in watched}
+        are_finite = math.isfinite(size) or self._are_finite(parameters)
+        table = np.empty((len(network.local), len(own) + len(bad) + 1))
+        for place, column in enumerate([*own.values(), *bad.values()]):
+            table[:, place] = column
+        table[:, -1] = np.where(are_finite, math.inf, step)
+        if len(network.local) < network.size:
+            table = network.ranks.rows(Summary.AGENT_FIGURES, torch.from_numpy(table)).numpy()
+        figures, present = dict(zip(own, table.T, strict=False)), network.alive
+        first_bad = dict(zip([*bad, "A weight"], table.T[len(own) :], strict=True))
+        texts = self._alarms.look(step, first_bad, figures["distance_from_mean"], size, present)
         for text in texts:
             warnings.warn(text, stacklevel=5)
         if not self._writes:
             self.close()
         elif self._board:
-            self._guarded(self._write, self._board, step, figures, texts)
+            self._guarded(self._write, self._board, step, figures, present, texts)
+
+    def _agreed_names(self, step: int) -> list[str]:
+        """Those that any rank has been given since the last logged step."""
+        names = set().union(*(values for _, values in self._held))
+        if len(self._network.local) == self._network.size:
+            return sorted(names)
+        own = [step, sorted(self._held[-1][1]), sorted(names)]
+        reports = self._network.ranks.values(Summary.SETTINGS, own)
+        if any(report[:2] != own[:2] for report in reports):
+            unlike = sorted({f"{report[1]} at step {report[0]}" for report in reports})
+            raise InputError(
+                "All ranks must log the same names at the same step, but they have "
+                f"{' and '.join(unlike)}."
+            )
+        return sorted({name for report in reports for name in report[2]})
 
     def _write(
-        self, board: Board, step: int, figures: dict[str, np.ndarray], texts: list[str]
+        self,
+        board: Board,
+        step: int,
+        figures: dict[str, np.ndarray],
+        present: list[int],
+        texts: list[str],
     ) -> None:
-        network, optimizer, present = self._network, self._optimizer, self._network.alive
-        with np.errstate(all="ignore"):
-            means = {name: values[present].mean() for name, values in figures.items()}
-            means["consensus_error"] = (
-                np.square(figures["distance_from_mean"][present]).mean() ** 0.5
-            )
+        optimizer, count = self._optimizer, len(present)
+        listed = {name: values[present].tolist() for name, values in figures.items()}
+        means = {name: sum(values) / count for name, values in listed.items()}
+        means["consensus_error"] = math.hypot(*listed["distance_from_mean"]) / count**0.5
         means |= {"lr": float(optimizer.param_groups[0]["lr"]), "bytes_sent": optimizer.bytes_sent}
-        if network.membership:
-            means["agents_present"] = len(present)
+        if weights := listed.get("push_sum_weight"):
+            means |= {
+                "push_sum_weight/least": min(weights),
+                "push_sum_weight/largest": max(weights),
+            }
+        if self._network.membership:
+            means["agents_present"] = count
             board.presence(step, present)
-        board.events.scalars(step, means)
-        board.by_agent(step, figures, present)
+        curves = {k: own for k, own in figures.items() if k not in ("sparsity", "push_sum_weight")}
+        board.by_agent(step, curves, present, means)
         if texts:
             board.events.text("warnings", step, "\n\n".join(texts))
         if not means.keys() <= set(self._tags):
             self._tags = list(dict.fromkeys([*self._tags, *means]))
             board.lay_out(self._tags)
 
-    def _names(self) -> list[str]:
-        return sorted({name for _, values in self._held for name in values})
+    def _rows(self, value: Any) -> Any:
+        """An entry for each local agent, or one for all."""
+        return np.array(value.tolist() if isinstance(value, Tensor) else value, float)
 
-    def _rows(self, value: Tensor | float) -> np.ndarray:
-        own = value.cpu().double().numpy() if isinstance(value, Tensor) else float(value)
-        return np.broadcast_to(own, len(self._network.local))
-
-    def _first_bad(self, name: str) -> np.ndarray:
+    def _first_bad(self, name: str) -> Any:
         """For each local agent, the first of the held steps whose value is not finite."""
         held = [(step, values[name]) for step, values in self._held if name in values]
-        first = np.full(len(self._network.local), math.inf)
-        tensors = [value for _, value in held if isinstance(value, Tensor)]
-        numbers = sum(value for _, value in held if not isinstance(value, Tensor))
-        if not (math.isfinite(numbers) and (not tensors or torch.cat(tensors).isfinite().all())):
+        tensors = [value for _, value in held if type(value) is Tensor]
+        total = sum(value for _, value in held if type(value) is not Tensor)
+        first: Any = math.inf
+        if not math.isfinite(total + (torch.cat(tensors).sum().item() if tensors else 0)):
             for step, value in reversed(held):
-                first[~np.isfinite(self._rows(value))] = step
+                first = np.where(np.isfinite(self._rows(value)), first, step)
         return first
 
     def _as_rows(self, parameter: Any) -> Tensor:
@@ -230,12 +241,13 @@ class Logger:
         zeros = sum((0 * self._as_rows(parameter).float()).sum(1) for parameter in parameters)
         return self._rows(zeros) == 0
 
-    def _of_optimizer(self) -> dict[str, np.ndarray]:
-        groups, found = self._optimizer.param_groups, {}
+    def _of_optimizer(self) -> dict[str, Any]:
+        """Of the sparsity only the mean is logged, so the local agents share one figure."""
+        groups, found = self._optimizer.param_groups, dict[str, Any]()
         penalized = [self._as_rows(p) for g in groups if g["prox"] is not None for p in g["params"]]
         if penalized:
-            zeros = sum((rows == 0).sum(1) for rows in penalized)
-            found["sparsity"] = self._rows(zeros) / sum(rows.shape[1] for rows in penalized)
+            others = sum(int(rows.count_nonzero()) for rows in penalized)
+            found["sparsity"] = 1 - others / sum(rows.numel() for rows in penalized)
         if (weights := self._optimizer.push_sum_weights()) is not None:
             found["push_sum_weight"] = weights
         return found

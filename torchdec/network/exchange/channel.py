@@ -97,11 +97,20 @@ class Channel:
     def pull_later(self, weights: str | torch.Tensor, own: str) -> torch.Tensor | Differences:
         """`pull` of the first part. For one agent's long row, it is left to the caller's pass."""
         heard = self._views.tables[0]
-        is_alone = not len(self._others) and not self._router.liars and not self._is_centred
-        if not (is_alone and 0 < len(heard) <= _MOST_HEARD and self._width >= _LEAST_LATER):
+        if self._is_centred or not self._can_pull_later:
             return self.pull(weights)
         matrix = self.route.named_matrix(weights, heard) if isinstance(weights, str) else weights
         return Differences(matrix[0], list(heard.split(1)), own)
+
+    @property
+    def _can_pull_later(self) -> bool:
+        is_alone = not len(self._others) and not self._router.liars
+        return is_alone and 0 < self.route.halo <= _MOST_HEARD and self._width >= _LEAST_LATER
+
+    @property
+    def has_one_reader(self) -> bool:
+        """Whether, once `their_inbox` is filled, only `pull_later` would read the outbox."""
+        return self._can_pull_later and len(self.route.sends) == 1
 
     def their_inbox(self, round_: int) -> torch.Tensor | None:
         """A neighbour's memory, which the caller must fill as it does the parts."""

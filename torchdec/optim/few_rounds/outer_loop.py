@@ -232,14 +232,16 @@ class OuterLoop(DecentralizedOptimizer[ExactMean], abstract=True):
     def _add_progress(self, rows: Rows, flat: list[Tensor]) -> Tensor:
         """Return e. Without compression it is the progress alone, and is not kept."""
         codec, taken = self._compression, self._progress.numbers["steps_in_round"]
-        unsent = rows.new() if codec is None else rows.state("unsent")
+        unsent = torch.empty_like(rows.state("anchor")) if codec is None else rows.state("unsent")
         decay, scale = self._rule.decay, None
         if (taken != self._round["length"]).any():
             scale = column_of(self._round["length"] / np.maximum(taken, 1), unsent)
         for piece in rows.passes:
-            progress = piece.among(flat) - piece.of(rows.state("anchor"))
+            place = piece.of(unsent) if codec is None else None
+            progress = torch.sub(piece.among(flat), piece.of(rows.state("anchor")), out=place)
             progress = progress if scale is None else progress.mul_(scale)
-            torch.add(progress, piece.of(unsent), alpha=decay, out=piece.of(unsent))
+            if codec is not None:
+                torch.add(progress, piece.of(unsent), alpha=decay, out=piece.of(unsent))
         return unsent
 
     def _numbers(self, rows: Rows) -> Tensor:

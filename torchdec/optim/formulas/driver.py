@@ -106,9 +106,9 @@ class Driver:
                     own["pull"] = own["pull"].of(own)
                 program.run(own, numbers)
             for new, old in kept or ():
-                new.copy_(old.where(column_of(skipped[tile.agents], new).bool(), new))  # type: ignore[index]
+                new.copy_(old.where(column_of(skipped[tile.agents].copy(), new).bool(), new))  # type: ignore[index]
             if scatters and len(tile.slots) > 1:
-                tile.scatter(own["x"], flat)
+                tile.scatter(own[scatters], flat)
 
     def _plan(self, formula: Formula, operands: Operands, numbers: Any, key: Any) -> "_Plan":
         inputs = tuple(inspect.signature(formula).parameters)[:-1]
@@ -117,10 +117,11 @@ class Driver:
         targets["x"] = (
             ["new x"] if self._is_staged else targets["x"][: 3 if "sent" in inputs else 1]
         )
+        if type(operands.get("message")) is list:
+            targets = {"message": ["x", "theirs"], "x": ["message"]}
         program = record(formula, inputs, operands, numbers, targets)
         names = [*(name for name in inputs if operands[name] is not None), *_written(program)]
-        is_whole = type(operands["x"]) is not list
-        scatters = "x" in _written(program) and not is_whole
+        scatters = next((name for name in _written(program) if type(operands[name]) is list), None)
         _plans[key] = program, inputs, tuple(dict.fromkeys(names)), scatters
         return _plans[key]
 
@@ -141,7 +142,10 @@ class Driver:
         if blocks := link.blocks:
             for columns in blocks:
                 outbox, theirs = link.outboxes(columns, is_due and self._compiles)
-                operands["message"] = self._block(outbox, columns)
+                # With no outbox, the message waits in the parameters, which spares two passes.
+                operands["message"] = (
+                    self._given["x"] if outbox is None else self._block(outbox, columns)
+                )
                 operands["theirs"] = None if theirs is None else self._block(theirs, columns)
                 self.run(before, operands, columns)
                 if meanwhile and columns is blocks[-1]:
@@ -199,7 +203,7 @@ class Driver:
         return found
 
 
-_Plan = tuple[Program, tuple[str, ...], tuple[str, ...], bool]
+_Plan = tuple[Program, tuple[str, ...], tuple[str, ...], str | None]
 _plans: dict[Any, _Plan] = {}
 _PLAIN = frozenset([float, int, np.float64, type(None)])
 

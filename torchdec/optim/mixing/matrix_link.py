@@ -47,11 +47,14 @@ class MatrixLink:
         """The columns of each message that `swap` takes. With compression there are none."""
         return self._blocks if isinstance(self._channel, Channel) else []
 
-    def outboxes(self, block: slice, direct: bool) -> tuple[Tensor, Tensor | None]:
-        """Where this block's message goes, and with `direct` a neighbour's memory if it is open."""
+    def outboxes(self, block: slice, direct: bool) -> tuple[Tensor | None, Tensor | None]:
+        """Where this block's message goes, and with `direct` a neighbour's memory if it is open.
+
+        If that serves all readers, the first is None, and the caller may keep its copy anywhere.
+        """
         channel: Any = self._channel
         theirs = channel.their_inbox(self._progress.round) if direct else None
-        return channel.parts[0], theirs
+        return None if theirs is not None and channel.has_one_reader else channel.parts[0], theirs
 
     def swap(self, block: slice) -> Tensor | Differences:
         """Send what is in the outbox, and return its pull. A formula knows it as "message"."""
