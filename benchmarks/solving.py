@@ -147,13 +147,13 @@ def by_tvopt(problem):
         lr = factor * 1.5 / problem.lipschitz
         distributed_solvers.nids({"f": f, "g": g, "network": network}, lr, num_iter=2 * MOST)
 
-    return best_of(problem, run, [(factor,) for factor in FACTORS[:7]])
+    return best_of(problem, run, [(factor,) for factor in FACTORS[:10]])
 
 
 def central(problem):
     if problem.central is not None:
         for tolerance in 10.0 ** -np.arange(4, 12):
-            keys = {"eps_abs": tolerance, "eps_rel": tolerance, "max_iter": 10**6}
+            keys = {"eps_abs": tolerance, "eps_rel": tolerance, "max_iter": 10**5}
             problem.central.solve(solver="OSQP", warm_start=False, polishing=False, **keys)
             (x,) = problem.central.variables()
             if np.linalg.norm(x.value - problem.solution) < 1e-6 * np.linalg.norm(problem.solution):

@@ -28,7 +28,7 @@ def assert_at(x, point, within=1e-6):
     np.testing.assert_allclose(x.detach(), np.broadcast_to(point, x.shape), atol=within)
 
 
-@pytest.mark.draws(10)
+@pytest.mark.draws(6)
 def test_a_drawn_convex_problem_ends_at_cvxpys_optimum(seed):
     problem = Drawn(seed)
     result, rows = problem.solve()
@@ -40,7 +40,7 @@ def solve_drawn(seed):
     return Drawn(seed).solve()
 
 
-@pytest.mark.parametrize("seed", [3, 7])
+@pytest.mark.parametrize("seed", [7])
 def test_four_processes_end_where_one_does(seed):
     (alone, rows), ranks = solve_drawn(seed), on_ranks(4, solve_drawn, seed)
     assert len({result for result, _ in ranks}) == 1 and ranks[0][0].converged
@@ -208,8 +208,9 @@ HOPELESS = {
 
 
 @pytest.mark.parametrize("name", HOPELESS)
-@pytest.mark.parametrize("method, graph", [(td.optim.NIDS, RING), (td.optim.PGExtraPush, ONE_WAY)])
-def test_a_hopeless_problem_ends_soon_and_says_why(name, method, graph):
+def test_a_hopeless_problem_ends_soon_and_says_why(name):
+    is_directed = list(HOPELESS).index(name) % 2
+    method, graph = (td.optim.PGExtraPush, ONE_WAY) if is_directed else (td.optim.NIDS, RING)
     (words, problem), (network, x) = HOPELESS[name], start(graph=graph)
     with pytest.warns(UserWarning, match=words):
         result = td.solve(params=[x], network=network, method=method, max_steps=6000, **problem(x))

@@ -14,6 +14,7 @@ from ..config.checking import resolved
 from ..config.schema import RECORDS, Compare
 from ..errors import InputError
 from ..runs.logs import Metrics
+from ..solving.verdict import FIGURES
 from ..training.feature import SetUp
 from ..training.identity import without_paths
 from ..training.job import Job
@@ -190,6 +191,9 @@ def run(config: Config, rules: int, solutions: dict[str, Any]) -> Curve:
             raise InputError(f"compare.y is {y}, but this run has only {listing(curve.final)}.")
         first = curve.points[0][curve.metric] if curve.points else value
         curve.diverged = not value < _BLOW_UP * max(1.0, first)
+        value = (
+            max(curve.final[name] or 0 for name in FIGURES) if metric == "stationarity" else value
+        )
         curve.reached = value <= (config.train.tolerance or -math.inf)
         worst = {key: 0 if key.endswith(("accuracy", "auc")) else math.inf for key in curve.final}
         figures = worst if curve.diverged else curve.final

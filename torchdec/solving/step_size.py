@@ -4,6 +4,7 @@ import dataclasses
 import math
 
 _MARGIN = 0.75
+_LEAD = 3.0  # of a stiffness over that ratio; 1 took two thirds more steps on linear programs
 
 
 @dataclasses.dataclass
@@ -66,7 +67,7 @@ class StepSize:
         for k, (own, stiffness) in enumerate(zip(terms, self.stiffness, strict=True)):
             # A term whose multiplier rests costs nothing at a thousandth of the others.
             others = max(self.curvature, self.damping, least, *before[:k], *before[k + 1 :])
-            wanted = max(stiffness * _factor(own, stiffness * moved), 1e-3 * others)
+            wanted = max(stiffness * _factor(_LEAD * own, stiffness * moved), 1e-3 * others)
             factors.append(wanted / stiffness)
             self.stiffness[k] = stiffness if _is_slight(factors[-1]) else wanted
         if prox is not None:

@@ -42,7 +42,7 @@ class Residuals(Feature):
     def _measure(self) -> tuple[dict[str, Any], float]:
         """The figures, and by how much the agents' constraints seem to miss each other."""
         task, step = self._task, self._job.lr or 1.0
-        x, start = task.consensus().get_parameter("x").detach().expand_as(task.x), task.start
+        x, start = self._mean(task.x.detach()), task.start
         with torch.enable_grad():
             first, gradients = self._typical(task.gradient(start)), task.gradient(x).clone()
         size = max(self._typical(x), 1e-3 * self._typical(start), 1e-3 * step * first) or 1.0
