@@ -27,19 +27,7 @@ from torchdec.solving.pooling import rounds_of_a_sum
 
 MOST = 12_000  # gradients
 MOMENTA = (0.99, 0.997, 0.97, 0.9, 0.7, 0.0)  # Nesterov's
-FACTORS = (
-    32,
-    16,
-    8,
-    4,
-    2,
-    1,
-    1 / 2,
-    1 / 4,
-    1 / 8,
-    1 / 32,
-    1 / 128,
-)  # of `auto_lr` without momentum
+FACTORS = (256, 128, 64, 32, 16, 8, 4, 2, 1, 1 / 2, 1 / 4, 1 / 8, 1 / 32, 1 / 128)  # of `auto_lr`
 SETTINGS = [
     (td.optim.NIDS, td.topology.ring(AGENTS)),
     (td.optim.PGExtraPush, td.topology.ring(AGENTS, directed=True)),

@@ -282,3 +282,14 @@ def test_a_runs_test_scores_come_with_their_events_and_intervals():
         None,
         None,
     ]
+
+
+def test_elastic_sites_with_own_intercepts_and_one_that_only_tests():
+    _, words = write_sites("poisson", (60, 45, 30))
+    words += ["prox={name: l1, weight: auto}", "model.site_intercepts=true", "data.test_sites=[2]"]
+    trial = td.train(None, *words).summary
+    for status, output in on_ranks(3, command, "train", *words, "elastic=true", "out=site{rank}"):
+        assert status == 0, output
+    found = summary("site2")
+    pd.testing.assert_frame_equal(*(pd.DataFrame(own["coefficients"]) for own in (found, trial)))
+    assert found["penalty_weight"] == pytest.approx(trial["penalty_weight"])
