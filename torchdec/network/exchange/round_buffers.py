@@ -228,7 +228,8 @@ class RoundBuffers:
             return rows
         start = self._width if rank == self._written else 0
         place[:, start:].copy_(rows[:, start:])
-        left = rows.view(-1)[:1]
+        # The socket's entry lands on the first one, and the outbox may not have been filled.
+        left = rows.view(-1)[:1].copy_(place.view(-1)[:1])
         self._router.transport.sent[STEPS, rank] += rows.nbytes - left.nbytes
         return left
 
