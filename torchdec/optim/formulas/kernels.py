@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._torch import sizes_kept_apart
+from ..._torch import pytree, sizes_kept_apart
 from ...network.exchange import Differences
 from .arithmetic import Formula
 from .plain import Program
@@ -44,7 +44,8 @@ def run_compiled(
     kernel = _build(formula, inputs, program.writes, scalars, unused)
     try:
         with sizes_kept_apart():
-            kernel(*arguments)
+            # Built on views that start within their memory, it would be built anew for one at 0.
+            kernel(*pytree.tree_map_only(Tensor, torch.from_dlpack, arguments))
     except Exception as error:  # torch has many kinds; all are raised before anything is written
         _can_compile, cause = False, str(error).strip().splitlines()[0][:200]
         warnings.warn(
