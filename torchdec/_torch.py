@@ -14,6 +14,7 @@ from torch.utils import checkpoint
 
 __all__ = ["BatchNorm", "Conv", "pytree"]
 
+set_grad_enabled = torch._C._set_grad_enabled  # `torch.no_grad` would cost a small step a twentieth
 
 _CHECKPOINT_STARTS = [
     name for name in vars(checkpoint) if name.startswith("_checkpoint_without_reentrant_generator")
@@ -120,3 +121,13 @@ def sizes_kept_apart() -> contextlib.AbstractContextManager[Any]:
     from torch.fx.experimental import _config
 
     return _config.patch(use_duck_shape=False)  # type: ignore[attr-defined]
+
+
+def compile_graph(graph: Any, examples: list[Any]) -> Any:
+    """What `torch.compile` does by default with a graph that it has traced."""
+    return torch._dynamo.lookup_backend("inductor")(graph, examples)
+
+
+def product_precision(like: torch.Tensor) -> str:
+    """The `fp32_precision` of products on its device. The attribute takes ten times longer."""
+    return torch._C._get_fp32_precision_getter("cuda" if like.is_cuda else "mkldnn", "matmul")

@@ -12,7 +12,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchdec as td
 from torchdec.network.exchange import round_buffers
-from torchdec.optim.formulas import driver, kernels, tiles
+from torchdec.optim.formulas import driver, kernels, plans, tiles
 
 pytestmark = pytest.mark.filterwarnings("ignore:This digraph is lopsided")
 
@@ -72,6 +72,15 @@ def test_fused_steps_equal_plain_ones_under_a_schedule_and_across_a_resume(name)
     assert apart < 1e-10 and 1 <= built <= 4
 
 
+@pytest.mark.long
+@pytest.mark.xdist_group("compiled")
+def test_torch_checks_each_layout_of_a_kernel_only_once(monkeypatch):
+    job = build("NIDS", LOPSIDED, [(100, 70), (5,), (9,), (8000,)], fused=True)
+    train(*job, range(2))
+    monkeypatch.delattr(kernels._Kernel, "run")
+    assert kernels._kernels and train(*job, range(2, 4)).isfinite().all()
+
+
 def on_a_rank():
     shapes = [(400, 400), (7,), (9,), (20000,)]
     return [fused_and_plain(name, td.topology.ring(2), shapes) for name in ("PGExtraPush", "NIDS")]
@@ -95,7 +104,7 @@ def test_without_a_compiler_it_warns_once_and_runs_plainly(monkeypatch):
     assert len(heard) == 1 and torch.equal(found, train(*build(*job), range(3)))
 
 
-def as_written(formula, inputs, operands, numbers, targets, record=driver.record):
+def as_written(formula, inputs, operands, numbers, targets, record=plans.record):
     """In place of a recorded program: call the function itself, and copy its results."""
     program = record(formula, inputs, operands, numbers, targets)
 
@@ -116,8 +125,8 @@ def test_recorded_calls_on_any_tiles_equal_the_function_as_written(seed, monkeyp
     options = {"prox": proxes[rng.integers(4)]} if name != "LocalAdam" and seed % 3 else {}
     options |= {"compression": td.optim.Quantize(16)} if rng.random() < 0.2 else {}
     with monkeypatch.context() as patch:
-        patch.setattr(driver, "_plans", {})
-        patch.setattr(driver, "record", as_written)
+        patch.setattr(plans, "_plans", {})
+        patch.setattr(plans, "record", as_written)
         expected = train(*build(name, LOPSIDED, shapes, **options), range(12))
     monkeypatch.setattr(driver, "CACHED", int(rng.integers(4, 200)))
     monkeypatch.setattr(tiles, "SHORT", int(rng.integers(1, 100)))
@@ -173,3 +182,19 @@ def test_a_codec_takes_many_tensors_at_once_as_it_takes_each(codec):
     for k, key in enumerate(keys):
         alone = codec.decode(codec.encode(rows[:, k], range(2, 5), key), 37, rows.dtype, key)
         assert torch.equal(together[:, k], alone)
+
+
+@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize("shapes", [[(40_000,)], [(5,), (7,)]])
+def test_a_gradient_may_be_the_parameters_own_memory(name, shapes):
+    found = []
+    for gradient_of in torch.Tensor.detach, lambda own: own.detach().clone():
+        options = {"momentum": 0, "nesterov": False} if "momentum" in METHODS[name] else {}
+        optimizer, parameters, targets = build(name, LOPSIDED, shapes, weight_decay=0, **options)
+        train(optimizer, parameters, targets, range(3))
+        for _ in range(3):
+            for parameter in parameters:
+                parameter.grad = gradient_of(parameter)
+            optimizer.step()
+        found.append(parameters)
+    torch.testing.assert_close(*found, rtol=0, atol=0)

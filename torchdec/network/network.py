@@ -15,7 +15,7 @@ from .collectives.collective import Collective
 from .elastic.group import ElasticGroup
 from .elastic.known_job import KnownJob
 from .elastic.membership import Membership
-from .exchange import Channel, Router, Traffic
+from .exchange import Router, Traffic, open_channel
 from .placement import StackedParameter
 from .summaries import Summary
 from .transport import DEFAULT_TIMEOUT, Transport, find_group, finish_at_exit, is_alone, is_mesh
@@ -142,7 +142,7 @@ class Network:
             )
         flat = rows.reshape(len(rows), math.prod(rows.shape[1:]))
         flat = flat.to(torch.promote_types(rows.dtype, torch.float32))
-        channel = Channel(self.router, flat, traffic := Traffic(), once=True)
+        channel = open_channel(self.router, flat, traffic := Traffic(), once=True)
         channel.parts[0].copy_(flat)
         channel.send(self._mixes)
         self._mixes += 1

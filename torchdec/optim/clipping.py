@@ -14,7 +14,7 @@ from .._torch import version_of
 from ..network.multi_rank_agents import sum_over_shards
 from .state import Rows
 
-_WATCHED_STEPS = {first + k for first in (1, 10, 100, 1000, 10_000) for k in range(3)}
+WATCHED_STEPS = {first + k for first in (1, 10, 100, 1000, 10_000) for k in range(3)}
 
 
 def clip_(rows: Rows, gradient: Tensor, most: float, centre: Tensor | None = None) -> Tensor:
@@ -48,7 +48,7 @@ def warn_of_moved_optimum(method: str, has_local_optimizer: bool) -> None:
 class OwnClippingWatch:
     """Tells that a script clips the gradients itself, which leaves them all of one length.
 
-    It looks at three steps in a row, at five points of a run, and warns once.
+    It is shown the `WATCHED_STEPS`, three in a row at five points of a run, and warns once.
     """
 
     def __init__(self) -> None:
@@ -56,7 +56,7 @@ class OwnClippingWatch:
         self._has_warned = False
 
     def look(self, rows: Rows, step: int) -> None:
-        if step not in _WATCHED_STEPS or self._has_warned:
+        if self._has_warned:
             return
         grads = [grad for grad in rows.gradients() if grad is not None and not grad.is_sparse]
         if not grads or not all(map(version_of, grads)):  # nothing has changed them in place
@@ -64,7 +64,7 @@ class OwnClippingWatch:
             return
         parts = torch.stack([widened(grad.reshape(rows.count, -1)).norm(dim=1) for grad in grads])
         lengths = torch.cat([parts.norm(dim=0), parts.norm()[None]])  # each agent's, and of all
-        self._lengths = [*self._lengths[-2:], lengths] if step - 1 in _WATCHED_STEPS else [lengths]
+        self._lengths = [*self._lengths[-2:], lengths] if step - 1 in WATCHED_STEPS else [lengths]
         seen = torch.stack(self._lengths)
         is_level = (seen.amax(0) - seen.amin(0) < 1e-5 * lengths) & _is_round(lengths)
         if len(seen) == 3 and is_level.any():

@@ -5,10 +5,11 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from .._torch import set_grad_enabled
 from ..network.exchange import Compression, column_of
 from ..network.multi_rank_agents import warn_of_all_reduce
 from .checks import drifting, model_facts
-from .clipping import OwnClippingWatch, clip_, warn_of_moved_optimum
+from .clipping import WATCHED_STEPS, OwnClippingWatch, clip_, warn_of_moved_optimum
 from .direction import DirectStep, MomentumDirection, OptimizerDirection
 from .formulas import Driver, RawGradients
 from .local_optimizers import LocalOptimizer
@@ -46,13 +47,17 @@ class Stepping(TorchProtocol):
     @torch.compiler.disable
     def _advance(self, supervisor: Supervisor, anew: bool = False) -> None:
         self.network.router.begin_step(self._progress.steps + 1, self._progress.traffic)
-        with torch.set_grad_enabled(False):
+        had_grad = torch.is_grad_enabled()
+        set_grad_enabled(False)
+        try:
             rows = self._laid_out(anew)
             if torch.is_autocast_enabled(rows.device_type):
                 with torch.autocast(rows.device_type, enabled=False):
                     self._take_step(rows, supervisor)
             else:
                 self._take_step(rows, supervisor)
+        finally:
+            set_grad_enabled(had_grad)
 
     def _rest(self) -> None:
         """In place of a step, while every shared parameter is frozen."""
@@ -80,7 +85,7 @@ class Stepping(TorchProtocol):
             own = [getattr(self, name) for name in self._settings]
             check.hold(progress.steps + 1, *drifting(shared_groups(self.param_groups), own))
         set_aside = follow_lr(rows, self.state, self.scaled_with_lr) if self.scaled_with_lr else ()
-        if self.network.size > 1 and not self.max_grad_norm:
+        if progress.steps + 1 in WATCHED_STEPS and self.network.size > 1 and not self.max_grad_norm:
             self._own_clipping = self._own_clipping or OwnClippingWatch()
             self._own_clipping.look(rows, progress.steps + 1)
         supervisor.before_direction(self, rows)
@@ -100,14 +105,14 @@ class Stepping(TorchProtocol):
     def _find_direction(self, rows: Rows) -> Any:
         """What `update` gets as its gradient: None if a local optimizer has taken the step."""
         is_adjusted = self.max_grad_norm or self._local_optimizer or self.always_pools()
-        scale, groups = getattr(self, "grad_scale", None), [span.group for span in rows.spans]
+        scale = getattr(self, "grad_scale", None)
         is_raw = not (is_adjusted or rows.overflowed) and rows.resting is None
-        if is_raw and self._takes_raw_gradients and not any("entry_steps" in g for g in groups):
+        if is_raw and self._takes_raw_gradients and not rows.has_entry_steps:
             return RawGradients(rows.flat_gradients(scale))
         if (
             is_raw
             and self.by_pieces
-            and not any(_changes_gradient(group, self.traits) for group in groups)
+            and not any(_changes_gradient(group, self.traits) for group in rows.groups)
         ):
             return rows.flat_gradients(scale)
         gradient = self._direction(scale, self._pool_and_clip if is_adjusted else None)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from ..._torch import product_precision
 from .round_buffers import RoundBuffers, Traffic
 from .route import Route
 from .router import Router
@@ -59,6 +60,7 @@ class Channel:
         self.parts = [self._part(outbox, part) for part in range(parts)]
         self._pulls = [like.new_empty(like.shape) for _ in range(parts)]
         self._first, self._others = outbox[:1], outbox[1:]
+        self._is_one_long_row = count == 1 and self._width >= _LEAST_LATER
         self._views = self._earlier = _Views(None, [], None, None)  # two inboxes take turns
 
     @property
@@ -96,16 +98,15 @@ class Channel:
 
     def pull_later(self, weights: str | torch.Tensor, own: str) -> torch.Tensor | Differences:
         """`pull` of the first part. For one agent's long row, it is left to the caller's pass."""
-        heard = self._views.tables[0]
         if self._is_centred or not self._can_pull_later:
             return self.pull(weights)
+        heard = self._views.tables[0]
         matrix = self.route.named_matrix(weights, heard) if isinstance(weights, str) else weights
         return Differences(matrix[0], list(heard.split(1)), own)
 
     @property
     def _can_pull_later(self) -> bool:
-        is_alone = not len(self._others) and not self._router.liars
-        return is_alone and 0 < self.route.halo <= _MOST_HEARD and self._width >= _LEAST_LATER
+        return self._is_one_long_row and 0 < self.route.halo <= _MOST_HEARD
 
     @property
     def has_one_reader(self) -> bool:
@@ -132,33 +133,14 @@ class Channel:
         """
         out = self._pulls[part]
         matrix = self.route.named_matrix(weights, out) if isinstance(weights, str) else weights
-        out = multiply(matrix, self._table(part), out, plus)
-        if liars := self._router.liars:
-            dense = matrix.to_dense()
-            heeded = torch.cat([-dense.sum(1, keepdim=True), dense], 1)[:, liars.agents]
-            out += torch.einsum("il,ilw->iw", heeded, self._falsehoods(part))
-        return out
+        return multiply(matrix, self._table(part), out, plus)
 
     def differences(self, part: int, runs: list[slice]) -> Iterator[torch.Tensor]:
         """`r_j − r_i` for each run of the arcs into local agents i, as new tensors."""
-        table, route, liars = self._table(part), self.route, self._router.liars
+        table, route = self._table(part), self.route
         rows = torch.cat([table.new_zeros(1, self._width), table])
-        lies = self._falsehoods(part) if liars else rows
         for run in runs:
-            sources, targets = route.sources[run], route.targets[run]
-            found = rows[sources] - rows[targets]
-            if liars:
-                arcs, which = np.nonzero(sources[:, None] == np.array(liars.agents))
-                found[arcs] += lies[targets[arcs], which]
-            yield found
-
-    def _falsehoods(self, part: int) -> torch.Tensor:
-        """`[receivers, liars, entries]`: how each message differs from the liar's own row."""
-        liars, rows = self._router.liars, self.parts[part]
-        apart = liars.messages(rows, self.route.mixing.arcs) - rows[liars.agents]
-        apart = apart.expand(len(rows), -1, -1).clone()
-        apart[liars.agents] = 0  # they do not deceive each other
-        return apart
+            yield rows[route.sources[run]] - rows[route.targets[run]]
 
     def mix(self, part: int = 0) -> torch.Tensor:
         """`Σ_j A_ij r_j` for the column-stochastic weights, in the buffer of `pull`."""
@@ -189,10 +171,11 @@ def multiply(
 
 def _product(matrix: torch.Tensor, table: torch.Tensor, out: torch.Tensor) -> None:
     """In full precision, whatever the script allows its own float32 products."""
-    backend = _CUDA_MATMUL if out.is_cuda else _CPU_MATMUL
-    if out.dtype != torch.float32 or (allowed := backend.fp32_precision) in ("none", "ieee"):
+    allowed = product_precision(out) if out.dtype is torch.float32 else "ieee"
+    if allowed in ("none", "ieee"):
         out.addmm_(matrix, table, beta=0)
         return
+    backend = _CUDA_MATMUL if out.is_cuda else _CPU_MATMUL
     backend.fp32_precision = "ieee"
     try:
         out.addmm_(matrix, table, beta=0)

@@ -27,11 +27,14 @@ _UNSENT_SHARE = 0.3  # of the gain on sent progress
 def local_adam_step(
     x: Tensor, g: Tensor, m: Tensor, v: Tensor, c: Tensor, unsent: Tensor | None, n: Numbers
 ) -> Results:
-    """`x⁺ = (1 − α · weight_decay) x − α m̂ / max(√v̂, 0.3 D)`, with m and v of `g − c`."""
+    """`x⁺ = (1 − α · weight_decay) x − α m̂ / max(√v̂, 0.3 D)`, with m and v of `g − c`.
+
+    The corrections of m's and v's bias are within the numbers.
+    """
     g = plus(g - c, n.unsent_gain, unsent)
     g = g if n.share is None else g * n.share
     m, v = m.lerp(g, n.mean_weight), plus_product(v * n.beta2, n.square_weight, g, g)
-    divisor = (v.sqrt() * n.root_debias + n.eps).clamp_min(n.floor)
+    divisor = (v.sqrt() if n.eps is None else v.sqrt() + n.eps).clamp_min(n.floor)
     x = plus_ratio(x if n.kept is None else x * n.kept, n.descent, m, divisor)
     return {"x": x, "m": m, "v": v}
 
@@ -127,11 +130,11 @@ class LocalAdam(OuterLoop):
         gradients = rows.flat_gradients(getattr(self, "grad_scale", None))
         m, v, c = map(rows.state, ("exp_avg", "exp_avg_sq", "correction"))
         unsent = rows.state("unsent") if self._is_sparse else None
-        numbers = functools.partial(_step_numbers, self._clipped_shares(rows, gradients))
+        shares = self._clipped_shares(rows, gradients)
+        numbers = functools.partial(_step_numbers, shares, self.fused)
         self._driver.begin(gradients, numbers)
-        self._driver.run(
-            local_adam_step, {"m": m, "v": v, "c": c, "unsent": unsent}, None, rows.resting
-        )
+        state = {"m": m, "v": v, "c": c, "unsent": unsent}
+        self._driver.run(local_adam_step, state, skipped=rows.resting)
         self._driver.commit()
 
     def _clipped_shares(self, rows: Rows, gradients: list[Tensor]) -> Tensor | None:
@@ -182,19 +185,27 @@ def _corrected(rows: Rows, piece: Piece, gradients: list[Tensor]) -> Tensor:
     return left
 
 
-def _step_numbers(shares: Tensor | None, span: Span) -> dict[str, Any]:
+def _step_numbers(shares: Tensor | None, is_fused: bool, span: Span) -> dict[str, Any]:
     group, of_round = span.group, span.group.get("round", {})
     (beta1, beta2), lr, eps = group["betas"], float(group["lr"]), group["eps"]
     shared, gains = of_round.get("divisors"), of_round.get("gains")  # none before the first round
+    steps = group["steps_taken"]
+    both = list(zip(steps, shared or [0.0] * len(steps), strict=True))
+    needs_eps = is_fused or not (shared and all(shared))  # one kernel serves all rounds
+
+    def root(count: int) -> float:
+        return math.sqrt(1 - beta2 ** (count or 1))
+
     return {
         "unsent_gain": by_parameter(gains, lambda gain: _UNSENT_SHARE * gain),
         "share": shares,
         "mean_weight": 1 - beta1,
         "beta2": beta2,
         "square_weight": 1 - beta2,
-        "root_debias": by_steps(group, lambda steps: (1 - beta2**steps) ** -0.5),
-        "eps": by_parameter(shared, lambda own: 0.0 if own else eps),
-        "floor": by_parameter(shared, lambda own: max(_FLOOR * own, eps)),
+        "eps": by_parameter(both, lambda own: 0.0 if own[1] else root(own[0]) * eps)
+        if needs_eps
+        else None,
+        "floor": by_parameter(both, lambda own: root(own[0]) * max(_FLOOR * own[1], eps)),
         "kept": 1 - lr * group["weight_decay"] if group["weight_decay"] else None,
-        "descent": by_steps(group, lambda steps: -lr / (1 - beta1**steps)),
+        "descent": by_steps(group, lambda count: -lr * root(count) / (1 - beta1**count)),
     }

@@ -152,11 +152,12 @@ class OuterLoop(DecentralizedOptimizer[ExactMean], abstract=True):
     def update(self, rows: Rows, gradient: Any) -> None:
         """Count the local step that has just been taken, and end the round if it is due."""
         self._progress.numbers["steps_in_round"] += True if rows.resting is None else ~rows.resting
-        self._round["length"] += 1
+        counters = self._round
+        counters["length"] += 1
         for span in rows.spans:
             own = span.group.setdefault("round", {})
             own["lr_sum"] = own.get("lr_sum", 0.0) + float(span.group["lr"])
-        if (self._progress.steps + 1) % self.local_steps == 0:
+        if (self._progress.steps + 1) % (counters["steps"] or _TRIAL_STEPS) == 0:
             self._take_round(rows)
         self._edits.after_step()
 

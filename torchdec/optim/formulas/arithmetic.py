@@ -30,6 +30,8 @@ def plus(a: Tensor, factor: Any, b: Tensor | None) -> Tensor:
     """`a + factor · b`."""
     if factor is None or b is None:
         return a
+    if type(factor) is float and abs(factor) == 1:  # a constant of the formula
+        return a + b if factor > 0 else a - b
     return a.add(b, alpha=factor) if _is_float(factor) else a.addcmul(b, factor)
 
 
@@ -72,6 +74,9 @@ def prox_numbers(operator: Any) -> dict[str, Any] | None:
     kind: Any = type(operator)
     if operator is None:
         return NO_PROX
+    if kind is L1 or kind is SquaredL2:
+        name, weight = "l1" if kind is L1 else "l2", operator.weight.data
+        return None if type(weight) is Tensor else NO_PROX | {name: weight}
     if kind is Constrained:
         first, second = prox_numbers(operator.penalty), prox_numbers(operator.constraint)
         if first is None or second is None:
@@ -83,10 +88,7 @@ def prox_numbers(operator: Any) -> dict[str, Any] | None:
         bounds = {"lower": operator.lower.data, "upper": operator.upper.data}
         is_plain = all(own.is_cpu and not own.ndim for own in bounds.values())
         return NO_PROX | {name: float(own) for name, own in bounds.items()} if is_plain else None
-    if kind is ElasticNet:
-        found = {"l1": operator.l1.data, "l2": operator.l2.data}
-    elif kind in (L1, SquaredL2):
-        found = {"l1" if kind is L1 else "l2": operator.weight.data}
-    else:
+    if kind is not ElasticNet:
         return None
+    found = {"l1": operator.l1.data, "l2": operator.l2.data}
     return None if Tensor in map(type, found.values()) else NO_PROX | found

@@ -1,8 +1,7 @@
 """Runs a method's formulas over the tiles of a step, around its exchange of messages."""
 
-import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -12,9 +11,20 @@ from ...network.exchange import Differences, column_of
 from ..mixing.polynomial_link import PolynomialLink
 from ..state import Rows, Scale, Span
 from .arithmetic import NO_PROX, Formula, prox_numbers
-from .kernels import Operands, run_compiled
-from .plain import Program, record
-from .tiles import CACHED, SHORT, Block, ByParameter, Tile, tiles_of
+from .kernels import prepare_kernel
+from .plans import Operands, Plan, plan_for
+from .tiles import CACHED, SHORT, Block, ByParameter, Tile, is_one_tile, tiles_of
+
+_VARYING = np.ndarray, Tensor, ByParameter  # numbers that differ between agents or parameters
+
+
+class _Work(NamedTuple):
+    """A tile of a pass. It has no `plan` if it is open whether a number is one for all of it."""
+
+    tile: Tile
+    numbers: dict[str, Any]
+    varying: list[str]
+    plan: Plan | None
 
 
 class RawGradients(list[Tensor]):
@@ -34,12 +44,17 @@ class Driver:
 
     Attributes:
         defers_prox: Whether `commit` applies the proxes, so that the formulas see none.
+        prefers_staged: Whether the parameters would be joined in a copy anyway.
     """
 
     def __init__(self, rows: Rows, fused: bool) -> None:
         self._rows, self._fused = rows, fused
         self._all, self._like = slice(0, rows.width), rows.like()
-        self._numbers: dict[int, tuple[dict[str, Any], tuple[type, ...]]] = {}  # and their kinds
+        self._numbers: list[dict[str, Any]] = [{} for _ in rows.spans]
+        self._kinds: list[Any] = []  # of the step's numbers and own operands
+        self._passes: dict[Any, list[_Work]] = {}
+        self._columns: dict[str, tuple[bytes, Tensor]] = {}
+        self.prefers_staged = not fused and len(rows.parameters) > 1 and is_one_tile(rows)
         self._tiles: dict[tuple[int, int, bool], list[Tile]] = {}
 
     def begin(
@@ -55,23 +70,28 @@ class Driver:
         rows, is_raw = self._rows, type(gradient) is RawGradients
         proxes = list(map(_prox_of, rows.spans))
         self.defers_prox, buffer = None in proxes, None
-        for span, prox in zip(rows.spans, proxes, strict=True):
-            group, own = span.group, numbers(span)
+        flat = None if staged else rows.flat_in_place()
+        self._is_staged = flat is None or self.defers_prox
+        self._compiles = self._fused and not self._is_staged and not rows.overflowed
+        kinds: list[Any] = [type(gradient), flat is None, self.defers_prox]
+        for k, span in enumerate(rows.spans):
+            group, own, prox = span.group, self._numbers[k], proxes[k]
+            own.update(numbers(span))
             own["decay"] = (is_raw and group["weight_decay"]) or None
             own["momentum"] = momentum = (is_raw and group["momentum"]) or None
             own["nesterov"] = momentum if group["nesterov"] else None
             own.update(NO_PROX if self.defers_prox or not prox else prox)
-            self._numbers[id(span)] = own, tuple(map(type, own.values()))
+            kinds += map(type, own.values())
             buffer = buffer if momentum is None else rows.state("momentum_buffer")
-        flat = None if staged else rows.flat_in_place()
-        self._is_staged = flat is None or self.defers_prox
+        if kinds != self._kinds:
+            self._kinds, self._passes = kinds, {}
         self._given: Operands = {
             "x": rows.read() if flat is None else flat,
             "new x": rows.state("x") if self._is_staged else None,
             "g": gradient,
             "momentum": buffer,
+            "prox is deferred": self.defers_prox or None,
         }
-        self._compiles = self._fused and not self._is_staged and not rows.overflowed
 
     def run(
         self,
@@ -85,45 +105,31 @@ class Driver:
 
         `skipped` masks agents that do not step. A formula that `is_rare` is not worth a kernel.
         """
-        operands, compiles = self._given | operands, self._compiles and not is_rare
-        kinds = formula, self._is_staged, *map(type, operands.values())
-        flat, span = operands["x"], None
-        for tile in self._tiles_of(within or self._all, compiles):
-            if tile.span is not span:
-                numbers, key = self._numbers[id(tile.span)]
-                span = tile.span if _PLAIN.issuperset(key) else None
-                if span is None:
-                    key = tuple(map(type, (numbers := self._resolved(numbers, tile)).values()))
-                plan = _plans.get((kinds, key)) or self._plan(
-                    formula, operands, numbers, (kinds, key)
-                )
-                program, inputs, names, scatters = plan
-            own = tile.parts_of(operands, names, "" if "x" in inputs else "x")
-            kept = skipped is not None and [(own[k], own[k].clone()) for k in _written(program)]
-            is_long = compiles and tile.size >= SHORT
-            if not (is_long and run_compiled(formula, inputs, program, own, numbers)):
+        compiles, within = self._compiles and not is_rare, within or self._all
+        key = formula, compiles, within.start, within.stop, *map(type, operands.values())
+        operands, launches = self._given | operands, []
+        if (tiles := self._passes.get(key)) is None:
+            tiles = self._passes[key] = self._planned(formula, operands, within, compiles)
+        for tile, numbers, varying, plan in tiles:
+            numbers = self._resolved(numbers, varying, tile) if varying else numbers
+            plan = plan or plan_for(formula, operands, numbers)
+            own = tile.parts_of(operands, plan)
+            kept = () if skipped is None else [(own[k], own[k].clone()) for k in plan.written]
+            launch = compiles and tile.size >= SHORT and prepare_kernel(plan, own, numbers)
+            if not launch:
                 if type(own.get("pull")) is Differences:
                     own["pull"] = own["pull"].of(own)
-                program.run(own, numbers)
-            for new, old in kept or ():
+                plan.program.run(own, numbers)
+            elif kept or tile.is_joined:
+                launch()
+            else:  # each would leave the caches cold for the Python that prepares the next
+                launches.append(launch)
+            for new, old in kept:
                 new.copy_(old.where(column_of(skipped[tile.agents].copy(), new).bool(), new))  # type: ignore[index]
-            if scatters and len(tile.slots) > 1:
-                tile.scatter(own[scatters], flat)
-
-    def _plan(self, formula: Formula, operands: Operands, numbers: Any, key: Any) -> "_Plan":
-        inputs = tuple(inspect.signature(formula).parameters)[:-1]
-        # What a neighbour is to hear goes to its inbox too, and the state "x" is what was sent.
-        targets = {"x": ["x", "sent", "theirs"], "message": ["message", "theirs"]}
-        targets["x"] = (
-            ["new x"] if self._is_staged else targets["x"][: 3 if "sent" in inputs else 1]
-        )
-        if type(operands.get("message")) is list:
-            targets = {"message": ["x", "theirs"], "x": ["message"]}
-        program = record(formula, inputs, operands, numbers, targets)
-        names = [*(name for name in inputs if operands[name] is not None), *_written(program)]
-        scatters = next((name for name in _written(program) if type(operands[name]) is list), None)
-        _plans[key] = program, inputs, tuple(dict.fromkeys(names)), scatters
-        return _plans[key]
+            if tile.is_joined and plan.scattered:
+                tile.scatter(own[plan.scattered], operands["x"])
+        for launch in launches:
+            launch()
 
     def exchange(
         self,
@@ -150,8 +156,10 @@ class Driver:
                 self.run(before, operands, columns)
                 if meanwhile and columns is blocks[-1]:
                     meanwhile()
-                pull = self._block(link.swap(columns), columns) if is_due else None
-                self.run(after, operands | {"pull": pull, "theirs": None}, columns)
+                operands["pull"] = self._block(link.swap(columns), columns) if is_due else None
+                operands["theirs"] = None
+                self.run(after, operands, columns)
+                operands["pull"] = None
             return
         operands["message"] = whole = self._rows.state("x")
         self.run(before, operands)
@@ -181,37 +189,48 @@ class Driver:
         return self._compiles
 
     def _block(self, values: Tensor | Differences, columns: slice) -> Any:
-        return values if columns == self._all else Block(values, columns.start)
+        is_whole = columns.stop - columns.start == self._all.stop
+        return values if is_whole else Block(values, columns.start)
 
-    def _tiles_of(self, within: slice, compiles: bool) -> list[Tile]:
-        key = within.start, within.stop, compiles
+    def _planned(
+        self, formula: Formula, operands: Operands, within: slice, compiles: bool
+    ) -> list[_Work]:
+        key, rows = (within.start, within.stop, compiles), self._rows
         if key not in self._tiles:
-            is_cached = self._rows.device_type == "cpu" and not compiles
-            self._tiles[key] = tiles_of(self._rows, within, CACHED if is_cached else None)
-        return self._tiles[key]
+            is_cached = rows.device_type == "cpu" and not compiles
+            self._tiles[key] = tiles_of(rows, within, CACHED if is_cached else None)
+        of_span = {}
+        for span, own in zip(rows.spans, self._numbers, strict=True):
+            varying = [name for name, value in own.items() if isinstance(value, _VARYING)]
+            is_open = any(type(own[name]) is ByParameter for name in varying)
+            columns = own | dict.fromkeys(varying, self._like)
+            plan = None if is_open else plan_for(formula, operands, columns)
+            used = [name for name in varying if plan is None or name in plan.program.numbers]
+            of_span[id(span)] = own, used, plan
+        return [_Work(tile, *of_span[id(tile.span)]) for tile in self._tiles[key]]
 
-    def _resolved(self, numbers: dict[str, Any], tile: Tile) -> dict[str, Any]:
+    def _resolved(self, numbers: dict[str, Any], names: list[str], tile: Tile) -> dict[str, Any]:
         """With only this tile's agents and parameters."""
-        found = dict(numbers)
-        for name, value in numbers.items():
-            if type(value) is np.ndarray:
-                value = numbers[name] = column_of(value, self._like)  # once for all tiles
+        found = numbers.copy()
+        for name in names:
+            if type(value := numbers[name]) is np.ndarray:
+                value = numbers[name] = self._column(name, value)  # once for all tiles
             if type(value) is ByParameter:
                 found[name] = tile.spread(name, value, self._like)
-            elif isinstance(value, Tensor):
+            else:
                 found[name] = value if tile.agents.stop is None else value[tile.agents]
         return found
 
-
-_Plan = tuple[Program, tuple[str, ...], tuple[str, ...], str | None]
-_plans: dict[Any, _Plan] = {}
-_PLAIN = frozenset([float, int, np.float64, type(None)])
-
-
-def _written(program: Program) -> list[str]:
-    return [place for places in program.writes.values() for place in places]
+    def _column(self, name: str, values: np.ndarray) -> Tensor:
+        """The last one serves again if it is the same, as it is once the weights have settled."""
+        known, now = self._columns.get(name), values.tobytes()
+        if known is None or known[0] != now:
+            known = self._columns[name] = now, column_of(values.copy(), self._like)
+        return known[1]
 
 
 def _prox_of(span: Span) -> dict[str, Any] | None:
     prox = span.group["prox"]
-    return None if prox is not None and "entry_steps" in span.group else prox_numbers(prox)
+    if prox is None:
+        return NO_PROX
+    return None if "entry_steps" in span.group else prox_numbers(prox)

@@ -14,7 +14,7 @@ import torch
 from .arithmetic import Formula, Recorded
 
 # These may lie in one piece of memory, so none is written while another is still to be read.
-_MAY_OVERLAP = {"x", "new x", "sent", "message"}
+_MAY_OVERLAP = {"x", "new x", "sent", "message", "g"}
 _OPERATORS = {"add": "+", "sub": "-", "mul": "*", "div": "/"}
 
 
@@ -127,9 +127,15 @@ def _in_place(
     calls: list[_Call], given: dict[str, _Value], results: dict[str, tuple[Any, list[str]]]
 ) -> list[str]:
     """The lines of a program. It sets each value's `code` to where that value lies."""
+    made = {id(call.result) for call in calls}
     last_use = {id(own): k for k, call in enumerate(calls) for own in call.arguments}
     last_use |= {id(value): len(calls) for value, _ in results.values()}
-    is_result = {id(value): places[0] for value, places in results.values()}
+    goes_to = {id(value): places[0] for value, places in results.values()}
+    for k, call in reversed(list(enumerate(calls))):  # a chain of calls needs no temporary
+        ending = [own for own in call.arguments if last_use[id(own)] == k and id(own) in made]
+        place = goes_to.get(id(call.result), "")
+        if ending and (place in given or place in _MAY_OVERLAP):  # others may be an input's alias
+            goes_to[id(ending[0])] = place
     lines, free = [], list[str]()
     for k, call in enumerate(calls):
         text = ", ".join(
@@ -138,9 +144,9 @@ def _in_place(
         for own in {id(own): own for own in call.arguments if isinstance(own, _Value)}.values():
             if own.code.startswith("t") and last_use[id(own)] == k:
                 free.append(own.code)
-        place = is_result.get(id(call.result))
+        place = goes_to.get(id(call.result), "")
         overlapping = _MAY_OVERLAP if place in _MAY_OVERLAP else {place}
-        if place and all(last_use.get(id(given.get(name)), k) <= k for name in overlapping):  # type: ignore[arg-type]
+        if place and all(last_use.get(id(given.get(name)), k) <= k for name in overlapping):
             call.result.code = f"o[{place!r}]"
         elif free:
             call.result.code = free.pop()
@@ -148,7 +154,12 @@ def _in_place(
             call.result.code = f"t{k}"
             lines.append(f"t{k} = f{k}({text})")
             continue
-        lines.append(f"f{k}({text}, out={call.result})")
+        first, _, others = text.partition(", ")
+        in_place = f"{call.function.__name__}_"  # which takes less time to call than an `out`
+        if first == call.result.code and hasattr(torch.Tensor, in_place):
+            lines.append(f"{first}.{in_place}({others})")
+        else:
+            lines.append(f"f{k}({text}, out={call.result})")
     for value, places in results.values():
         lines += [f"o[{own!r}].copy_({value})" for own in places if value.code != f"o[{own!r}]"]
     return lines

@@ -11,6 +11,7 @@ from torch import Tensor
 from ...network.exchange import Differences
 from ...network.exchange.blocks import runs
 from ..state import Rows, Span
+from .plans import Operands, Plan
 
 CACHED = 2**17  # entries, for which a plain formula's temporaries stay in a CPU's cache
 SHORT = 2**14  # entries, below which a call costs more than its arithmetic
@@ -67,30 +68,26 @@ class Tile:
     _views: dict[str, tuple[Any, Tensor]] = dataclasses.field(default_factory=dict)
     _rows: dict[str, tuple[list[float], Tensor]] = dataclasses.field(default_factory=dict)
 
-    def parts_of(
-        self, operands: dict[str, Any], names: tuple[str, ...], unread: str
-    ) -> dict[str, Any]:
-        """Views, but for short parameters and their gradients, which are joined in a copy.
+    def __post_init__(self) -> None:
+        self.is_joined = len(self.slots) > 1
 
-        The operand `unread` is only written, so its copy may stay empty.
-        """
-        found = {}
-        for name in names:
-            if isinstance(whole := operands[name], list):
-                if name == unread and len(self.slots) > 1:
-                    own = whole[self.slots[0]].new_empty(
-                        self.size // sum(self.entries), sum(self.entries)
-                    )
-                elif len(self.slots) > 1:
-                    own = torch.cat(self._own(whole), 1)
-                else:
-                    own = whole[self.slots[0]]
-                    own = own if self.is_parameter else own[self.agents, self.entries]
-                found[name] = own if own.dtype is self.dtype else own.to(self.dtype)
-            elif isinstance(whole, tuple):
+    def parts_of(self, operands: Operands, plan: Plan) -> Operands:
+        """Views, but for short parameters and their gradients, which are joined in a copy."""
+        found = operands.copy()
+        for name in plan.listed:
+            whole = operands[name]
+            if not self.is_joined:
+                own = whole[self.slots[0]]
+                own = own if self.is_parameter else own[self.agents, self.entries]
+            elif name in plan.inputs:
+                own = torch.cat(self._own(whole), 1)
+            else:  # it is only written
+                width = self.columns.stop - self.columns.start
+                own = whole[self.slots[0]].new_empty(self.size // width, width)
+            found[name] = own if own.dtype is self.dtype else own.to(self.dtype)
+        for name in () if self.index is None else plan.matrices:
+            if isinstance(whole := operands[name], tuple):
                 found[name] = self._of_block(*whole if type(whole) is Block else (whole, 0))
-            elif self.index is None:
-                found[name] = whole
             elif name in ("g", "pull"):  # these may be new in each step, and must not be held
                 found[name] = whole[self.index]
             else:
@@ -121,6 +118,10 @@ class Tile:
     def _own(self, flat: list[Tensor]) -> list[Tensor]:
         own = flat[self.slots[0] : self.slots[-1] + 1]
         return own if self.agents.stop is None else [rows[self.agents] for rows in own]
+
+
+def is_one_tile(rows: Rows) -> bool:
+    return rows.device_type == "cpu" and rows.count * rows.width <= CACHED
 
 
 def tiles_of(rows: Rows, within: slice, most: int | None) -> list[Tile]:

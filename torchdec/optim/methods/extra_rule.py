@@ -33,7 +33,7 @@ def extra_step(
     where g has had its weight decay and momentum.
     """
     g, new_momentum = sgd_direction(g, x, momentum, n)
-    z = plus(plus(x, n.over_w, plus(y, n.mixing, pull)), n.descent, g)
+    z = plus(plus(x, n.descent, g), n.over_w, plus(y, n.mixing, pull))
     y = plus(plus(y, n.theta, pull), n.theta_growth, sent)
     return {"x": prox(z, n.step, n), "y": y, "momentum": new_momentum}
 
@@ -101,7 +101,7 @@ class ExtraRule(DecentralizedOptimizer[ExtraScratch], abstract=True):
         wire, link, second = self.scratch.wire, self.scratch.link, self.scratch.second
         y, sent, driver = rows.state("correction"), rows.state("x"), self._driver
         is_usual = not (wire.compressed or self._round_momentum or second is not None)
-        in_place = is_usual and rows.flat_in_place() is not None
+        in_place = is_usual and not driver.prefers_staged and rows.flat_in_place() is not None
         pull: Any = self._pull(rows, in_place) if wire.due else None
         scale, growth = (None, None) if wire.compressed else (link.scale, link.growth)
         if self.fused and growth is None and scale is not None:

@@ -22,7 +22,7 @@ def nids_before(
 ) -> Results:
     """`z = x − α g + y`, and the message is `z + e`."""
     g, new_momentum = sgd_direction(g, x, momentum, n)
-    z = plus(x + y, n.descent, g)
+    z = plus(x, n.descent, g) + y
     return {"message": plus(z, 1.0, e), "momentum": new_momentum}
 
 

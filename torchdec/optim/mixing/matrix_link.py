@@ -7,7 +7,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...network.exchange import Channel, CompressedChannel, Compression, Differences, Gains, Router
+from ...network.exchange import (
+    Channel,
+    CompressedChannel,
+    Compression,
+    Differences,
+    Gains,
+    Router,
+    open_channel,
+)
 from ...network.exchange.blocks import MOST_MESSAGES, message_blocks
 from ..state import Progress, Rows
 
@@ -36,16 +44,12 @@ class MatrixLink:
             self._blocks = [slice(0, rows.width)]  # nothing is sent, and each block costs launches
         self.gains = Gains(1, 1, 1) if compression is None else compression.gains()
         self._channel = (
-            Channel(router, rows.like()[:, self._blocks[0]], progress.traffic)
+            open_channel(router, rows.like()[:, self._blocks[0]], progress.traffic)
             if compression is None
             else CompressedChannel(router, rows.state("reference"), progress.traffic, compression)
         )
         self._whole: Tensor | None = None
-
-    @property
-    def blocks(self) -> list[slice]:
-        """The columns of each message that `swap` takes. With compression there are none."""
-        return self._blocks if isinstance(self._channel, Channel) else []
+        self.blocks = self._blocks if compression is None else []  # the columns that `swap` takes
 
     def outboxes(self, block: slice, direct: bool) -> tuple[Tensor | None, Tensor | None]:
         """Where this block's message goes, and with `direct` a neighbour's memory if it is open.
@@ -58,16 +62,15 @@ class MatrixLink:
 
     def swap(self, block: slice) -> Tensor | Differences:
         """Send what is in the outbox, and return its pull. A formula knows it as "message"."""
-        self._carry(block)
-        channel: Any = self._channel
-        return channel.pull_later(self._weights, "message")
+        return self._carry(block).pull_later(self._weights, "message")
 
-    def _carry(self, block: slice) -> None:
+    def _carry(self, block: slice) -> Channel:
         channel: Any = self._channel
         round_, is_last = self._progress.round, block is self._blocks[-1]
         channel.send(round_, following=round_ + is_last)
         channel.receive()
         self._progress.traffic.rounds += is_last
+        return channel
 
     def pull(self, matrix: Tensor, plus: Tensor | None = None) -> Tensor:
         """One round of `matrix + plus`. The next call reuses the result's memory."""

@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from ...network import Network
-from ...network.exchange import Channel, Compression
+from ...network.exchange import Channel, Compression, open_channel
 from ...topology.varying import rounds_of, union_of
 from ..state import Progress, Rows
 from ..tuning import Analysis
@@ -98,7 +98,7 @@ class Neighbours:
         """One round of any matrix with a row per local agent, as a new tensor."""
         key = (matrix.shape, matrix.dtype)
         if key not in self._channels:
-            self._channels[key] = Channel(self._network.router, matrix, self._progress.traffic)
+            self._channels[key] = open_channel(self._network.router, matrix, self._progress.traffic)
         channel = self._channels[key]
         channel.parts[0].copy_(matrix)
         channel.send(self._progress.round)
@@ -126,7 +126,9 @@ class Neighbours:
 
     def send_ahead(self) -> None:
         """Start the next step's round, which the optimizer does after each step."""
-        for link in self._ahead if self.due and self._network.router.sends_ahead else ():
+        for link in (
+            self._ahead if self._ahead and self.due and self._network.router.sends_ahead else ()
+        ):
             link.send()
 
     def _registered(self, link: _Sender, ahead: bool) -> _Sender:

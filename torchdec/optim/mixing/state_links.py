@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from torch import Tensor
 
-from ...network.exchange import Channel, Differences, Router
+from ...network.exchange import Differences, Router, open_channel
 from ...topology.varying import is_reliable, rounds_of
 from ..state import Progress, Rows, Scale
 
@@ -26,7 +26,9 @@ class StateLink:
         number: str | None = None,
     ) -> None:
         self._progress, self._number = progress, number
-        self._channel = Channel(router, rows.like(), progress.traffic, len(names), bool(number))
+        self._channel = open_channel(
+            router, rows.like(), progress.traffic, len(names), bool(number)
+        )
         self._parts = {name: part for part, name in enumerate(names)}
         for name, part in zip(names, self._channel.parts, strict=True):
             rows.place(name, part)

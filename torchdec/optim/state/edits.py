@@ -66,7 +66,8 @@ class EditWatch:
             self._views = list(map(self._entries, self._parameters))
             is_view = all(parameter.is_contiguous() for parameter in self._parameters)
             self._places = places if is_view else []
-        return torch.cat(self._views, 1).to(self._like.dtype)
+        sample = torch.cat(self._views, 1) if len(places) > 1 else self._views[0].clone()
+        return sample if sample.dtype is self._like.dtype else sample.to(self._like.dtype)
 
     @staticmethod
     def _entries(parameter: Tensor) -> Tensor:

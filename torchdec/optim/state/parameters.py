@@ -37,7 +37,7 @@ def is_own(group: dict[str, Any]) -> bool:
 
 
 def shared_groups(groups: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    return [group for group in groups if not is_own(group)]
+    return [group for group in groups if not group.get("personal")]
 
 
 def any_trained(groups: list[dict[str, Any]]) -> bool:

@@ -30,7 +30,7 @@ def apply_prox(prox: Any, x: Tensor, views: list[Tensor], step: float | Tensor) 
                 f"{list(v.shape)}, but returned {got}."
             )
         v.copy_(result)
-        start += v[0].numel()
+        start += v.numel() // v.shape[0]
 
 
 def _step_of(prox: Any, v: Tensor, step: float | Tensor, start: int) -> float | Tensor:

@@ -84,7 +84,8 @@ class Rows:
             raise InputError("Every parameter is frozen. Set requires_grad on those to train.")
         if len(self.spans) == 1:
             self.spans[0].columns = None
-        self.width = self.edges[-1]
+        self.width, self.groups = self.edges[-1], [span.group for span in self.spans]
+        self._shapes = [(count, stop - start) for start, stop in itertools.pairwise(self.edges)]
         dtypes = (parameter.dtype for parameter in self.parameters)
         self.dtype = functools.reduce(torch.promote_types, dtypes, torch.float32)
         self.device = self.parameters[0].device
@@ -108,16 +109,16 @@ class Rows:
 
     def flat_gradients(self, grad_scale: Tensor | None) -> list[Tensor]:
         """`[local agents, entries]` for each parameter, which the caller must not change."""
-        found, edges = [], self.edges
+        found = []
         for slot, grad in enumerate(self.gradients()):
-            shape = self.count, edges[slot + 1] - edges[slot]
+            shape = self._shapes[slot]
             if grad is None:
                 grad = self.like()[:, : shape[1]]
             elif grad.is_sparse:
                 grad = grad.to_dense()
             if grad_scale is not None:
                 grad = grad.to(self.dtype)
-            grad = grad if grad.shape == shape else grad.reshape(shape)
+            grad = grad if grad.shape == shape else grad.reshape(*shape)
             found.append(grad if grad_scale is None else grad / grad_scale)
         return found
 
@@ -133,12 +134,8 @@ class Rows:
         places = [value.is_contiguous() and value.data_ptr() for value in values]
         if places != self._flat[0]:  # a script may have given a parameter other memory
             fits = self._uniform and all(value.is_contiguous() for value in values)
-            widths = (stop - start for start, stop in itertools.pairwise(self.edges))
-            pairs = zip(values, widths, strict=True)
-            self._flat = (
-                places,
-                [v.detach().view(self.count, w) for v, w in pairs] if fits else None,
-            )
+            pairs = zip(values, self._shapes, strict=True)
+            self._flat = places, [v.detach().view(shape) for v, shape in pairs] if fits else None
         return self._flat[1]
 
     def state(self, name: str) -> Tensor:
@@ -226,8 +223,8 @@ class Rows:
         self.write()
 
     def write(self) -> None:
-        for parameter, view in zip(self.values, self._x_views, strict=True):
-            parameter.copy_(view)
+        for slot, parameter in enumerate(self.values):
+            parameter.copy_(self._x_views[slot])
 
     def discard(self) -> None:
         """Set x back to the parameters, in place of committing it."""
@@ -271,7 +268,11 @@ class Rows:
 
     @property
     def has_prox(self) -> bool:
-        return any(span.group["prox"] is not None for span in self.spans)
+        return any(group["prox"] is not None for group in self.groups)
+
+    @property
+    def has_entry_steps(self) -> bool:
+        return any("entry_steps" in group for group in self.groups)
 
     def split(self, matrix: Tensor) -> list[Tensor]:
         """A view of `matrix` per parameter, with the agents' dimension."""
@@ -329,7 +330,7 @@ class Rows:
     @staticmethod
     def _layout_of(groups: list[Group]) -> list[Any]:
         return [
-            (id(group), id(p), p.dtype, p.shape, p.device)
+            (id(group), id(p), p.dtype, p.shape, p.is_cpu or p.device)
             for group in groups
             for p in group["params"]
             if is_trained(p)
