@@ -124,8 +124,14 @@ def sizes_kept_apart() -> contextlib.AbstractContextManager[Any]:
 
 
 def compile_graph(graph: Any, examples: list[Any]) -> Any:
-    """What `torch.compile` does by default with a graph that it has traced."""
-    return torch._dynamo.lookup_backend("inductor")(graph, examples)
+    """What `torch.compile` does by default with a graph that it has traced, in this process.
+
+    By default each rank would also start a pool of compiling processes, and keep it.
+    """
+    from torch._inductor import config
+
+    with config.patch(compile_threads=1):
+        return torch._dynamo.lookup_backend("inductor")(graph, examples)
 
 
 def product_precision(like: torch.Tensor) -> str:

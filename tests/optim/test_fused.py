@@ -4,6 +4,7 @@ import copy
 import types
 
 import numpy as np
+import psutil
 import pytest
 import torch
 from processes import on_ranks
@@ -83,9 +84,12 @@ def test_torch_checks_each_layout_of_a_kernel_only_once(monkeypatch):
 
 def on_a_rank():
     shapes = [(400, 400), (7,), (9,), (20000,)]
-    return [fused_and_plain(name, td.topology.ring(2), shapes) for name in ("PGExtraPush", "NIDS")]
+    found = [fused_and_plain(name, td.topology.ring(2), shapes) for name in ("PGExtraPush", "NIDS")]
+    assert not psutil.Process().children()  # such as torch's pool of compiling processes
+    return found
 
 
+@pytest.mark.xdist_group("compiled")  # it then finds the headers built
 def test_a_kernel_writes_its_message_into_the_neighbours_memory():
     for apart, built, direct in sum(on_ranks(2, on_a_rank), []):
         assert apart < 1e-10 and 1 <= built <= 4 and direct > 0
