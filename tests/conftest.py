@@ -11,6 +11,7 @@ import torch
 from hypothesis import settings
 
 os.environ["OMP_NUM_THREADS"] = "1"
+os.environ["TORCHINDUCTOR_VEC_ISA_OK"] = "1"  # or torch builds a trial for each instruction set
 torch.set_num_threads(1)
 gc.set_threshold(50_000)
 if hasattr(os, "SCHED_BATCH"):  # gloo's thread spins if it interrupts the one that holds its lock

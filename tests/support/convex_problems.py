@@ -2,7 +2,6 @@
 
 import warnings
 
-import cvxpy as cp
 import networkx as nx
 import numpy as np
 import torch
@@ -116,6 +115,8 @@ class Drawn:
         return result, x.detach().double().numpy() / unit
 
     def in_cvxpy(self):
+        import cvxpy as cp  # here, so that the ranks are spared its import
+
         x, n = cp.Variable(self.width), self.agents
         p, b = self.a.reshape(-1, self.width) @ x, self.b.ravel()
         value = n * self.ridge / 2 * cp.sum_squares(x)

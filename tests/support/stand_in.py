@@ -14,11 +14,18 @@ import torch.distributed as dist
 from torch._C import _functorch
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 CPU = torch.device("cpu")
 # These take host tensors beside the device's: as the source, or as indices.
 MIXES = ("copy_", "index", "index_put_", "_index_put_impl_", "index_put", "set_")
+
+
+def tensors_in(values):
+    for own in values:
+        if isinstance(own, torch.Tensor):
+            yield own
+        elif isinstance(own, list | tuple):
+            yield from tensors_in(own)
 
 
 def storage_of(tensor):
@@ -46,17 +53,21 @@ def put(tensor, device):
 class Operators(TorchDispatchMode):
     """Results lie where their inputs do, and inputs must lie together."""
 
+    @classmethod
+    def _should_skip_dynamo(cls):
+        return False  # nothing is compiled here, and torch's wrapper would slow each call
+
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         name = func.overloadpacket.__name__
         if name in ("_values", "values") or func.namespace != "aten":
             return func(*args, **kwargs or {})
-        tensors = [t for t in tree_leaves((args, kwargs)) if torch.is_tensor(t)]
+        tensors = list(tensors_in([args, *(kwargs or {}).values()]))
         tensors = tensors[:1] if name in MIXES else tensors
         places = {place for t in tensors if (place := place_of(t)) != CPU or t.ndim}
         if len(places) > 1:
             raise RuntimeError(f"{func} got tensors on {sorted(map(str, places))}")
         result = func(*args, **kwargs or {})
-        for tensor in filter(torch.is_tensor, tree_leaves(result)) if places - {CPU} else ():
+        for tensor in tensors_in([result]) if places - {CPU} else ():
             put(tensor, *places)
         return result
 

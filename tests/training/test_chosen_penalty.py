@@ -5,7 +5,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-import statsmodels.api as sm
 import torch
 from processes import command, on_ranks, summary
 from scipy import optimize, special
@@ -44,7 +43,9 @@ def central_loss(loss, table, x):
     """The summed loss of these rows and its gradient, for the weights and then any intercept."""
     y = table.y.to_numpy()
     if loss == "cox":
-        model = sm.PHReg(table.time.to_numpy(), x, y, strata=table.site.to_numpy(), ties="efron")
+        from statsmodels.api import PHReg  # here, so that the ranks are spared its import
+
+        model = PHReg(table.time.to_numpy(), x, y, strata=table.site.to_numpy(), ties="efron")
         return lambda b: (-model.loglike(b), -model.score(b))
     x = np.column_stack([x, np.ones(len(x))])
 
