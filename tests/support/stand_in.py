@@ -21,6 +21,7 @@ MIXES = ("copy_", "index", "index_put_", "_index_put_impl_", "index_put", "set_"
 
 
 def tensors_in(values):
+    """Those in nested lists. With torch's `tree_leaves`, each call takes a third longer."""
     for own in values:
         if isinstance(own, torch.Tensor):
             yield own
