@@ -10,14 +10,16 @@ python benchmarks/faults.py images    # Fashion-MNIST with a kill every 15 s
 """
 
 import argparse
+import contextlib
+import io
 import json
 import os
 import random
 import socket
-import subprocess
 import sys
 import tempfile
 import time
+from multiprocessing.process import BaseProcess
 from pathlib import Path
 
 import outages
@@ -25,9 +27,6 @@ import torch
 
 STEPS = 300
 TRAIN = [
-    sys.executable,
-    "-m",
-    "torchdec",
     "train",
     "dtype=float64",
     "timeout=30",
@@ -37,22 +36,32 @@ TRAIN = [
 ]
 
 
-def start(ranks: int, out: Path) -> list[subprocess.Popen[bytes]]:
+def train(variables: dict[str, str], out: Path) -> None:
+    from torchdec.cli import main
+
+    os.environ.update(variables)
+    torch.set_num_threads(1)
+    with contextlib.redirect_stdout(io.StringIO()):
+        sys.exit(main([*TRAIN, f"out={out}"]))
+
+
+def start(ranks: int, out: Path) -> list[BaseProcess]:
+    """The ranks are forked, since importing torch would take longer than their runs."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(probe.getsockname()[1])}
-    shared = os.environ | address | {"WORLD_SIZE": str(ranks), "OMP_NUM_THREADS": "1"}
-    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE}
-    return [
-        subprocess.Popen([*TRAIN, f"out={out}"], env=shared | {"RANK": str(rank)}, **quiet)
-        for rank in range(ranks)
-    ]
+    processes: list[BaseProcess] = []
+    for rank in range(ranks):
+        place = address | {"WORLD_SIZE": str(ranks), "RANK": str(rank)}
+        processes.append(outages.FORKS.Process(target=train, args=(place, out), daemon=True))
+        processes[-1].start()
+    return processes
 
 
 def finish(ranks: int, out: Path) -> dict[str, torch.Tensor]:
     for process in start(ranks, out):
-        errors = process.communicate(timeout=300)[1]
-        assert process.returncode == 0, errors.decode()
+        process.join(300)
+        assert process.exitcode == 0, f"a rank ended with {process.exitcode}"
     return torch.load(out / "model.pt")
 
 
@@ -62,14 +71,14 @@ def kill_one(rng: random.Random, ranks: int, out: Path) -> bool:
     step, pause, victim = rng.randrange(10, STEPS - 40, 10), rng.random(), rng.randrange(ranks)
     pattern = "step-*.partial" if aimed else "step-*"
     while not any(int(p.name[5:14]) >= step for p in out.glob(f"checkpoints/{pattern}")):
-        assert processes[0].poll() is None, "the run ended before it could be killed"
+        assert processes[0].is_alive(), "the run ended before it could be killed"
         time.sleep(0.0005)
     time.sleep(pause * (0.002 if aimed else 0.04))
     saving = any(out.glob("checkpoints/*.partial"))
     processes[victim].kill()
     for process in processes:  # the others must stop by themselves
-        process.communicate(timeout=60)
-        assert process.returncode != 0
+        process.join(60)
+        assert process.exitcode not in (0, None)
     return saving
 
 
@@ -108,5 +117,6 @@ if __name__ == "__main__":
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--data", type=Path, default=Path("data"), help="where the images are")
     arguments = parser.parse_args()
+    os.environ.setdefault("TORCH_CPP_LOG_LEVEL", "ERROR")  # or each kill prints pages of warnings
     with tempfile.TemporaryDirectory() as scratch:
         next(t for t in trials if t.__name__ == arguments.trial)(arguments, Path(scratch))
