@@ -98,8 +98,10 @@ class Sites(contextlib.AbstractContextManager):
             self.start(rank)
 
     def __exit__(self, *error: Any) -> None:
-        for rank in list(self.processes):
-            self.kill(rank)
+        for process in self.processes.values():  # all at once, or the last report the first's end
+            process.kill()
+        for process in self.processes.values():
+            process.join()
 
     def start(self, rank: int) -> None:
         place = {"RANK": str(rank), "WORLD_SIZE": "4", "GLOO_SOCKET_IFNAME": "lo"}
@@ -298,7 +300,7 @@ def cost(args: argparse.Namespace, folder: Path) -> None:
             ).max(0)
         print(f"Killing rank {victim}: a pause of {gaps[0]:.2f} s, {gaps[1] - 1:.0f} steps lost")
     times: dict[str, list[float]] = {"true": [], "null": []}
-    for turn, mode in itertools.product(range(4), times):
+    for turn, mode in itertools.product(range(15), times):
         with Sites(folder / f"{mode}{turn}", [*digits, f"elastic={mode}"], hold=False) as job:
             wait_until(lambda: time.sleep(0.5) or len(job.notes(0)) > 700)
             times[mode].append(float(np.diff(job.notes(0)[[100, 700], 0])[0]))
